@@ -153,9 +153,7 @@ def is_number(cell: str) -> bool:
     return any(_number(cell, mark) is not None for mark in ".,")
 
 
-def decimal_mark(
-    path: Path, columns: Sequence[list[str]], lines: list[int], delimiter: str
-) -> tuple[str, str]:
+def decimal_mark(path: Path, columns: Sequence[list[str]], lines: list[int], delimiter: str) -> tuple[str, str]:
     """The file's decimal mark, and the reason for it in words."""
     if delimiter != ";" and not any("," in "".join(column) for column in columns):
         return ".", "the default"

@@ -170,12 +170,7 @@ class _Table:
         most = 1
         for index in self.filled(0, _HEADER_SEARCH_LINES):
             numbers, words = _count_numbers(self.lines[index])
-            if (
-                most == len(self.names)
-                and found
-                and numbers > words
-                and not _COMMENT.match(self.lines[index])
-            ):
+            if most == len(self.names) and found and numbers > words and not _COMMENT.match(self.lines[index]):
                 break
             for layout in self.readings(index):
                 if (count := self.count_names(layout)) > most:
@@ -217,9 +212,7 @@ class _Table:
         if not found or self.count_names(found[0]) < len(self.names):
             raise self.no_header(found)
         # numpy.savetxt writes its header as typed, whatever delimiter the rows have.
-        found += [
-            replace(one, delimiter=other) for one in found if one.commented for other in self.delimiters
-        ]
+        found += [replace(one, delimiter=other) for one in found if one.commented for other in self.delimiters]
         # R's write.table puts row names, which have no heading, before each row.
         found += [
             replace(one, headings=["row", *one.headings])
@@ -296,9 +289,7 @@ class _Table:
         for index in range(layout.header_lines.start):
             if not _COMMENT.match(self.lines[index]) and self.fits(layout, index):
                 fix = f"Move the row below the header, or {_LEAVE_OUT}"
-                raise self.error(
-                    index, f"no data above the header on line {layout.header_lines.start + 1}", fix
-                )
+                raise self.error(index, f"no data above the header on line {layout.header_lines.start + 1}", fix)
         flat: list[str] = []
         numbers: list[int] = []
         footnote, resume = None, layout.header_lines.stop
@@ -381,9 +372,7 @@ _MONTH = (
     "|sep(t|tember)?|oct(ober)?|nov(ember)?|dec(ember)?"
 )
 _FORMULA = re.compile(r"[\t\r\n]|\s*([=+\-@＝＋－＠]|#.*[!?]$|#n/a$|(true|false)\s*$)", re.IGNORECASE)
-_VALUE = re.compile(
-    rf"(?=.*\d)([\d\s.,:/%$€£¥()+-]|(?<=[\d.])[et](?=[\d+-])|{_MONTH}|[ap]m$)+", re.IGNORECASE
-)
+_VALUE = re.compile(rf"(?=.*\d)([\d\s.,:/%$€£¥()+-]|(?<=[\d.])[et](?=[\d+-])|{_MONTH}|[ap]m$)+", re.IGNORECASE)
 
 
 def _spreadsheet_cell(value: object) -> object:
