@@ -1,0 +1,1 @@
+"""Update rules: how the ensemble moves and when it stops. One rule a file."""

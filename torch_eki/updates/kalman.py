@@ -1,0 +1,122 @@
+"""The Kalman algebra that all rules share.
+
+Everything is whitened, so the noise covariance is `regularization` times the identity. With J members,
+X and A are the anomalies of the members and of their predictions, divided by sqrt(J - 1), and a row d of
+innovations moves its member by d (A^T A + alpha I)^-1 A^T X. The work is done in the smaller of ensemble space
+and observation space.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+# A Gram matrix loses eigenvalues below eps * its trace. That is harmless while alpha is far larger.
+_GRAM_RANGE = 1e9
+_LOCALIZATION_BLOCK = 2**22
+
+
+def anomalies(rows: Tensor) -> Tensor:
+    """Return (members, n) `rows`, centred and scaled so that their Gram matrix is the sample covariance."""
+    return (rows - rows.mean(0)).div_(math.sqrt(len(rows) - 1))
+
+
+class Spectrum:
+    """One decomposition A = F H that serves every regularization from `smallest` up.
+
+    F^T F and H H^T are diagonal, and their product holds the eigenvalues of the predictions' covariance.
+
+    Args:
+        residuals: (members, observations) whitened data minus predictions.
+    """
+
+    def __init__(self, residuals: Tensor, smallest: float) -> None:
+        a = anomalies(residuals).neg_()
+        self.output_anomalies = a
+        in_ensemble_space = len(a) <= a.shape[1]
+        gram = a @ a.T if in_ensemble_space else a.T @ a
+        trace = float(gram.trace())
+        self._right: tuple[Tensor, ...]
+        if not math.isfinite(trace):  # keep NaN out of LAPACK; the loop reports the overflow
+            self.values, self._left, self._right = a[0, :1] * math.nan, a[:, :1], (a[:1].T,)
+        elif trace > _GRAM_RANGE * smallest:
+            self._left, singular, vh = torch.linalg.svd(a, full_matrices=False)
+            singular = singular * (singular > 1e-14 * singular[0])
+            self.values, self._right = singular.square(), (vh.T.mul_(singular),)
+        else:
+            values, vectors = torch.linalg.eigh(gram)
+            self.values = values.clamp_min(0)
+            self._left = vectors if in_ensemble_space else a @ vectors
+            self._right = (a.T, vectors) if in_ensemble_space else (vectors,)
+
+    def project(self, rows: Tensor) -> Tensor:
+        """Return rows H^T for (n, observations) `rows`."""
+        for factor in self._right:
+            rows = rows @ factor
+        return rows
+
+    def shift(self, members: Tensor, innovations: Tensor, alpha: float, localize: bool = False) -> Tensor:
+        """Return the moves of (members, parameters) `members` for (n, observations) `innovations`."""
+        if localize:
+            return self._localized_shift(members, innovations, alpha)
+        return self.project(innovations) / (self.values + alpha) @ (self._left.T @ anomalies(members))
+
+    def shrink(self, members: Tensor, alpha: float) -> Tensor:
+        """Return the moves that give (members, parameters) `members` the Kalman covariance, with no noise."""
+        total = self.values + alpha
+        gain = math.sqrt(len(members) - 1) / (total + (alpha * total).sqrt())
+        return -self.project(self.output_anomalies) * gain @ (self._left.T @ anomalies(members))
+
+    def remaining(self, residual: Tensor, alphas: Tensor) -> Tensor:
+        """Return |alpha (A^T A + alpha I)^-1 r|^2 for an (observations,) residual r and (n,) `alphas`."""
+        weights = self.project(residual[None]).square() * self._left.square().sum(0)
+        total = self.values + alphas[:, None]
+        return residual.square().sum() - (weights / total * (1 + alphas[:, None] / total)).sum(1)
+
+    def _localized_shift(self, members: Tensor, innovations: Tensor, alpha: float) -> Tensor:
+        """Taper each entry of the gain by the correlation between its parameter and its observation."""
+        a, x = self.output_anomalies, anomalies(members)
+        weights = self._left / (self.values + alpha)
+        for factor in reversed(self._right):
+            weights = weights @ factor.T
+        tiny = torch.finfo(a.dtype).tiny
+        unit_outputs = a / a.norm(dim=0).clamp_min(tiny)
+        moves = []
+        for block in x.split(max(1, _LOCALIZATION_BLOCK // a.shape[1]), 1):
+            correlation = unit_outputs.T @ (block / block.norm(dim=0).clamp_min(tiny))
+            moves.append(innovations @ (weights.T @ block * _taper(correlation, len(members))))
+        return torch.cat(moves, 1)
+
+
+def _taper(correlation: Tensor, members: int) -> Tensor:
+    """Rise smoothly from 0 at two standard errors of a zero correlation to 1 at four."""
+    full = min(1.0, 4 / math.sqrt(members))
+    ramp = (2 * correlation.abs() / full - 1).clamp(0, 1)
+    return ramp.square() * (3 - 2 * ramp)
+
+
+def perturbed_update(
+    members: Tensor, residuals: Tensor, perturbations: Tensor, alpha: float, localize: bool = False
+) -> Tensor:
+    """Return the ensemble after one Kalman update with noise covariance `alpha` I.
+
+    Args:
+        members: (members, parameters).
+        residuals: (members, observations) whitened data minus predictions.
+        perturbations: (members, observations) standard normals, scaled here by sqrt(alpha).
+    """
+    innovations = torch.add(residuals, perturbations, alpha=math.sqrt(alpha))
+    if not localize:
+        a = anomalies(residuals)
+        in_ensemble_space = len(a) <= a.shape[1]
+        gram = a @ a.T if in_ensemble_space else a.T @ a
+        if float(gram.trace()) <= _GRAM_RANGE * alpha:  # Cholesky is several times faster than a spectrum
+            gram.diagonal().add_(alpha)
+            factor, _ = torch.linalg.cholesky_ex(gram)
+            if in_ensemble_space:
+                weights = torch.cholesky_solve(a @ innovations.T, factor).T
+                return torch.addmm(members, weights, anomalies(members), alpha=-1)
+            gain = torch.cholesky_solve(a.T @ anomalies(members), factor)
+            return torch.addmm(members, innovations, gain, alpha=-1)
+        del a
+    return members + Spectrum(residuals, alpha).shift(members, innovations, alpha, localize)
