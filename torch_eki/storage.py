@@ -1,0 +1,61 @@
+"""Files that are written atomically, carry a version, and load with weights_only=True."""
+
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any, TypeAlias
+
+import torch
+
+PathLike: TypeAlias = str | os.PathLike[str]
+
+FORMATS = {"checkpoint": 1, "solve": 1, "result": 1, "surrogate": 1}
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[IO[bytes]]:
+    """Open a file that takes the place of `path` only once it is complete and on disk."""
+    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
+    try:
+        with partial.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def save(path: PathLike, kind: str, content: dict[str, Any]) -> None:
+    """Write tensors, numbers, strings, and lists and dicts of them."""
+    Path(path).parent.mkdir(parents=True, exist_ok=True)
+    with replacing(Path(path)) as file:
+        torch.save({"kind": kind, "format": FORMATS[kind], **content}, file)
+
+
+def load(path: PathLike, kind: str) -> dict[str, Any]:
+    """Read onto the CPU what `save` wrote."""
+    expected = f"Expected a torch_eki {kind} at {path}"
+    if not Path(path).is_file():
+        raise ValueError(f"{expected}, got {'a folder' if Path(path).is_dir() else 'no file'}. Check the path.")
+    try:
+        content = torch.load(path, map_location="cpu", weights_only=True)
+    except Exception as error:  # torch raises a different type for each kind of damage
+        raise ValueError(f"{expected}, got a damaged or foreign file. Check the path.") from error
+    found = content.pop("kind", None) if isinstance(content, dict) else None
+    if found != kind:
+        raise ValueError(f"{expected}, got {f'a {found}' if found else 'a foreign file'}. Check the path.")
+    if (version := content.pop("format", None)) != FORMATS[kind]:
+        raise ValueError(f"{expected} in format {FORMATS[kind]}, got format {version}. Upgrade torch_eki.")
+    return content
+
+
+def moved(content: Any, device: torch.device) -> Any:
+    """Move every tensor inside nested lists and dicts to `device`."""
+    if isinstance(content, dict):
+        return {key: moved(value, device) for key, value in content.items()}
+    if isinstance(content, list):
+        return [moved(value, device) for value in content]
+    return content.to(device) if isinstance(content, torch.Tensor) else content

@@ -1,0 +1,1 @@
+"""Polynomial surrogates and the least squares that fits them."""
