@@ -1,0 +1,1 @@
+"""Methods: where the ensemble's predictions come from. One method a file."""
