@@ -1,0 +1,1 @@
+"""Forward models: fractional diffusion, diffusivity fields, and adapters for outside simulators."""

@@ -1,0 +1,74 @@
+"""A Python or NumPy function of one member as a forward model."""
+
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor, Future, wait
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..checks import check_flag
+from .adapter import Adapter, SolveFailed, Task
+
+
+class Function(Adapter):
+    """Calls `function` once a member. An exception, NaN or a timeout fails that member alone.
+
+    Args:
+        function: Maps a (parameters,) NumPy array to one number an observation.
+        keywords: Pass the parameters by the names of the prior instead, as function(k=..., ss=...).
+        executor: Where the calls run. The default is here, one after the other.
+        timeout: Seconds for one call. Python cannot stop a function, so a late call is abandoned in a
+            background thread; use `Command` for a simulator that must be killed.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        *,
+        keywords: bool = False,
+        executor: Executor | None = None,
+        timeout: float | None = None,
+    ) -> None:
+        super().__init__(executor, timeout)
+        if not callable(function):
+            raise TypeError(f"function must be callable, got {type(function).__name__}.")
+        check_flag("keywords", keywords)
+        self.label = getattr(getattr(function, "func", function), "__name__", type(function).__name__)
+        self._call = partial(_call, function, keywords, timeout)
+
+    def _task(self) -> Task:
+        return self._call
+
+
+def _call(
+    function: Callable[..., Any],
+    keywords: bool,
+    timeout: float | None,
+    values: np.ndarray,
+    names: Sequence[str],
+) -> Any:
+    call = partial(function, **_by_name(values, names)) if keywords else partial(function, values)
+    if timeout is None:
+        return call()
+    future: Future[Any] = Future()
+
+    def run() -> None:
+        try:
+            future.set_result(call())
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    if not wait([future], timeout).done:
+        raise SolveFailed(f"timed out after {timeout:g} s")
+    return future.result()
+
+
+def _by_name(values: np.ndarray, names: Sequence[str]) -> dict[str, Any]:
+    """Gather "k[0]", "k[1]" back into one array k."""
+    groups: dict[str, list[float]] = {}
+    for name, value in zip(names, values.tolist(), strict=True):
+        groups.setdefault(name.rpartition("[")[0] if name.endswith("]") else name, []).append(value)
+    return {name: group[0] if name in names else np.array(group) for name, group in groups.items()}

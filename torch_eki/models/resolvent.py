@@ -1,0 +1,61 @@
+"""The solver's fast path: all time steps at once, as a polynomial in one shifted inverse.
+
+For a source profile(t) f, the L1 solution at a time is g(K) f, with the same scalar g for every member.
+B = s (K + s I)^-1 has its spectrum in (0, 1], and g = B h(B) for a smooth h, which is expanded in Chebyshev
+polynomials. The factor B keeps the relative accuracy when the diffusivity is large and g is small.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .l1 import L1Scheme
+
+TOLERANCE = 1e-10
+_NODE_COUNTS = (48, 192, 768)
+
+
+def fit_expansion(scheme: L1Scheme, profile: Tensor, time_step: float, order: float) -> tuple[float, Tensor] | None:
+    """Choose the shift s that needs the fewest terms, for a (steps,) source `profile`.
+
+    Returns:
+        The shift and the (times, terms) coefficients of h; None if no short expansion is accurate.
+    """
+    # Stiffness competes with time^-order, so the best shift lies between the horizon's and the step's.
+    low, high = -order * math.log2(scheme.steps * time_step) - 1, math.log2(scheme.lead) + 1
+    shifts = torch.logspace(low, high, min(16, math.ceil(2 * (high - low))), 2, dtype=torch.float64, device="cpu")
+    for count in _NODE_COUNTS:
+        k = torch.arange(count, dtype=torch.float64, device="cpu")
+        angles = math.pi * (k + 0.5) / count
+        nodes = (angles / 2).cos().square()
+        eigenvalues = shifts[:, None] * (angles / 2).tan().square()
+        h = scheme.response(eigenvalues.flatten(), profile).view(len(shifts), count, -1) / nodes[:, None]
+        coefficients = (2 / count) * (k[:, None] * angles).cos() @ h
+        coefficients[:, 0] /= 2
+        # The dropped coefficients bound the error. Each time is measured against its own size.
+        size = h.abs().amax(1, keepdim=True).clamp_min(1e-4 * h.abs().amax((1, 2), keepdim=True) + 1e-300)
+        tails = (coefficients.abs().flip(1).cumsum(1).flip(1) / size).amax(2)
+        terms = (tails > TOLERANCE).sum(1).clamp_min(2)
+        best = int(terms.argmin())
+        if terms[best] <= 0.8 * count:  # the rest shows that the series has converged
+            return float(shifts[best]), coefficients[best, : terms[best]].T.contiguous()
+    return None
+
+
+def apply_expansion(inverse: Tensor, load: Tensor, shift: float, coefficients: Tensor) -> Tensor:
+    """Return (members, times, modes) solutions.
+
+    Args:
+        inverse: (members, modes, modes) symmetric (K + s I)^-1.
+        load: (modes,) the source's shape in space.
+        coefficients: (times, terms).
+    """
+    # Row vectors, because batched vector-matrix products are faster than matrix-vector ones.
+    first = torch.bmm((shift * load).expand(len(inverse), 1, -1), inverse)
+    terms = [first, torch.baddbmm(first, first, inverse, beta=-1, alpha=2 * shift)]
+    for _ in range(2, coefficients.shape[1]):
+        # T_(k+1) = 2 (2 B - I) T_k - T_(k-1)
+        rest = torch.add(terms[-2], terms[-1], alpha=2)
+        terms.append(torch.baddbmm(rest, terms[-1], inverse, beta=-1, alpha=4 * shift))
+    return torch.bmm(coefficients.expand(len(inverse), -1, -1), torch.cat(terms, 1))
