@@ -9,6 +9,7 @@ from .errors import InversionError, TooManyFailures
 from .inversion import invert
 from .methods.ampc import AMPC
 from .methods.direct import Direct
+from .methods.local_pc import LocalPC
 from .methods.pc import PC
 from .models.command import Command
 from .models.fields import KarhunenLoeveField, RadialBasisField
@@ -39,6 +40,7 @@ __all__ = [
     "InversionError",
     "Iteration",
     "KarhunenLoeveField",
+    "LocalPC",
     "PolynomialChaos",
     "RadialBasisField",
     "RegularizingEKI",

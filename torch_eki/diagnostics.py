@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .problem import InverseProblem
+from .state import StopReason
 
 _TAIL_PROBABILITY = 1e-3
 _UNCONFIRMED_RATIO = 1.1
@@ -47,6 +48,13 @@ def misfit_warning(problem: InverseProblem, misfit: float, target: float | None)
     if freedom > 0 and _chi_squared_cdf(misfit**2, freedom) < _TAIL_PROBABILITY:
         return f"The misfit {misfit:.4g} is implausibly small {stated}. The noise is probably overstated."
     return None
+
+
+def unfinished_warning(stop: StopReason | None, target: float | None) -> str | None:
+    """Flag a rule without a `target`, and so one that aims at the posterior, that was cut short."""
+    if target is not None or stop in (StopReason.COMPLETED, StopReason.CONVERGED):
+        return None
+    return f"The run ended ({stop}) before its rule had finished, so the spread may not be the posterior's."
 
 
 def surrogate_warning(misfit: float, claimed: float | None, target: float | None) -> str | None:

@@ -68,11 +68,11 @@ class TrueModel:
     def check(self, ensemble: Tensor) -> Tensor | None:
         """Return (observations,) outputs at the mean of a (members, parameters) ensemble; None if it fails.
 
-        Asking twice for the same mean costs one solve. A failed solve is retried a millionth of the way
+        Asking twice for a mean that succeeds costs one solve. A failed solve is retried a millionth of the way
         towards a member, which gets past both chance crashes and isolated bad points.
         """
         mean = ensemble.mean(0)
-        if self._last_check[0] is None or not torch.equal(self._last_check[0], mean):
+        if self.checked(mean) is None:
             found = None
             for attempt in range(int(min(CHECK_ATTEMPTS, self.budget - self.evaluations))):
                 outputs, good = self.solve(mean.lerp(ensemble[-1], 1e-6 * attempt)[None])
@@ -81,6 +81,11 @@ class TrueModel:
                     break
             self.remember(mean, found)
         return self._last_check[1]
+
+    def checked(self, mean: Tensor) -> Tensor | None:
+        """Return the (observations,) outputs at a (parameters,) latent `mean` if the last check was there."""
+        known = self._last_check[0] is not None and torch.equal(self._last_check[0], mean)
+        return self._last_check[1] if known else None
 
     def remember(self, mean: Tensor, outputs: Tensor | None) -> None:
         """Note the (observations,) outputs at a (parameters,) latent `mean`, for `check` to return."""

@@ -59,10 +59,10 @@ class Run:
         self.model = model_type(problem, journal, max_failed_fraction)
         # Separate streams give every method the same initial ensemble and perturbations.
         self._streams = {name: RandomStream(seed, name, problem.device) for name in ("update", "method")}
-        self.predictor = method.predictor(self.model, self._streams["method"])
         self.state = update.start(
             problem.prior.dimension, problem.observed_count, int(ensemble_size), self._streams["update"]
         )
+        self.predictor = method.predictor(self.model, update, self.state, self._streams["method"])
         self.target = update.target(problem.noise_level)
         self.history: list[Iteration] = []
         self.offline_evaluations: int | None = None
@@ -147,13 +147,14 @@ class Run:
         if prediction is None:
             prediction, expected = torch.full_like(problem.observations, math.nan), None
         else:
-            expected = self.predictor.compare(answer.mean(0), prediction)
+            expected = self.predictor.final_claim(answer.mean(0), prediction)
         misfit = problem.misfit(prediction)
         claimed = None if expected is None else problem.misfit(expected)
         anomalies = diagnostics.linearized_anomalies(members, outputs, answer)
         prediction_std = anomalies.norm(dim=0)
         warnings = (
             diagnostics.misfit_warning(problem, misfit, self.target),
+            diagnostics.unfinished_warning(step.stop, self.target),
             diagnostics.surrogate_warning(misfit, claimed, self.target),
             diagnostics.collapse_warning(answer, problem.noise.whiten_(problem.observed(anomalies))),
         )

@@ -11,6 +11,7 @@ from ..randomness import RandomStream
 from ..state import State
 from ..surrogates.basis import term_count
 from ..surrogates.least_squares import RankDeficientDesign
+from ..updates.base import UpdateRule
 from .base import Predictor
 from .pc import PC, POINTS_PER_TERM, ChaosPredictor
 
@@ -40,7 +41,7 @@ class AMPC(PC):
             check_integer("correction_degree", self.correction_degree, 0)
             check_number("correction_degree", self.correction_degree, 0, self.degree, "[]")
 
-    def predictor(self, model: TrueModel, random: RandomStream) -> Predictor:
+    def predictor(self, model: TrueModel, update: UpdateRule, start: State, random: RandomStream) -> Predictor:
         return _AdaptivePredictor(self, model, random)
 
 

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from ..evaluation import TrueModel
 from ..randomness import RandomStream
 from ..state import State, Step
+from ..updates.base import UpdateRule
 
 
 class Predictor(ABC):
@@ -45,6 +46,10 @@ class Predictor(ABC):
             self.surrogate_error = float(error / size.clamp_min(1e-300))
         return expected
 
+    def final_claim(self, latent: Tensor, outputs: Tensor) -> Tensor | None:
+        """Like `compare`, at the estimate of a finished run."""
+        return self.compare(latent, outputs)
+
     def solves(self) -> tuple[Tensor, Tensor] | None:
         """Return the physical parameters and outputs of the true solves, if the method keeps them."""
         return None
@@ -60,5 +65,5 @@ class Method(ABC):
     """Settings of a method."""
 
     @abstractmethod
-    def predictor(self, model: TrueModel, random: RandomStream) -> Predictor:
-        """Check the settings against the problem and start a run. No solve is spent here."""
+    def predictor(self, model: TrueModel, update: UpdateRule, start: State, random: RandomStream) -> Predictor:
+        """Check the settings against the problem, the rule and its first state. No solve is spent here."""

@@ -7,6 +7,7 @@ from torch import Tensor
 from ..evaluation import TrueModel
 from ..randomness import RandomStream
 from ..state import State
+from ..updates.base import UpdateRule
 from .base import Method, Predictor
 
 
@@ -14,7 +15,7 @@ from .base import Method, Predictor
 class Direct(Method):
     """Solve the true model for every member in every iteration."""
 
-    def predictor(self, model: TrueModel, random: RandomStream) -> Predictor:
+    def predictor(self, model: TrueModel, update: UpdateRule, start: State, random: RandomStream) -> Predictor:
         return _DirectPredictor(model, random)
 
 

@@ -17,6 +17,7 @@ from ..randomness import RandomStream
 from ..state import State
 from ..surrogates.chaos import PolynomialChaos
 from ..surrogates.least_squares import RankDeficientDesign, check_memory
+from ..updates.base import UpdateRule
 from .base import Method, Predictor
 
 POINTS_PER_TERM = 2
@@ -43,7 +44,7 @@ class PC(Method):
             object.__setattr__(self, "degree", self.surrogate.degree)
         check_integer("degree", self.degree, 1)
 
-    def predictor(self, model: TrueModel, random: RandomStream) -> Predictor:
+    def predictor(self, model: TrueModel, update: UpdateRule, start: State, random: RandomStream) -> Predictor:
         return ChaosPredictor(self, model, random)
 
 

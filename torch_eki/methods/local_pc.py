@@ -1,0 +1,286 @@
+"""A local surrogate that keeps every true solve, and asks for another only when a step depends on it."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..checks import as_float64, check_integer, check_number
+from ..evaluation import TrueModel
+from ..randomness import RandomStream
+from ..state import State, Step, StopReason
+from ..surrogates.local import LocalFit, sensitivity_scaling
+from ..updates.base import UpdateRule
+from .archive import Archive
+from .base import Method, Predictor
+
+_DESIGN_STEP = 0.5  # in prior standard deviations
+_DESIGN_ROUNDS = 8
+_SPARE_POINTS = 2  # beyond a linear fit's, so that the error can be estimated from the start
+_CANDIDATES = 100
+_REACH = 0.5  # of the candidates, as a share of the ensemble's spread
+_RELAXATION = 1.5  # each extra solve of an iteration loosens its tolerance by this, so that it ends
+_MOST_EXTRA_SOLVES = 10
+_CONFIRMATIONS = 4
+_HALT_RATIO = 0.9  # a damped step that leaves more of the misfit has made no headway
+_WIDENING, _WIDEST = 1.5, 0.5  # the factor a step, and the latent spread at which it stops
+_STALL_STEPS, _STALL_RATIO = 3, 0.99  # this many undamped steps must lower the misfit to this share
+
+
+@dataclass(frozen=True, eq=False)
+class LocalPC(Method):
+    """Refit a polynomial around the ensemble mean from all solves so far. This method is not in the paper.
+
+    A run stops by `discrepancy`, `converged` or `completed` only if a true solve at the estimate agrees. Otherwise
+    it ends `stalled` or at its `budget`, with the checked ensemble that had the smallest true misfit.
+
+    Attributes:
+        tolerance: Solve again when the surrogate's estimated error, a parameter, exceeds this share of a step's noise.
+        budget: The most true solves, failed ones and the final check included.
+        batch: Give the model a multiple of this many rows at a time, as far as the budget allows.
+        solves: (solves, parameters) and (solves, observations) of the same model, in physical units, such as an
+            earlier `result.solves`. They are not counted again.
+    """
+
+    tolerance: float = 0.08
+    budget: int | None = None
+    batch: int = 1
+    solves: tuple[Tensor, Tensor] | None = None
+
+    def __post_init__(self) -> None:
+        check_number("tolerance", self.tolerance)
+        check_integer("batch", self.batch, 1)
+        if self.budget is not None:
+            check_integer("budget", self.budget, 1)
+        if self.solves is not None:
+            if not isinstance(self.solves, tuple | list) or len(self.solves) != 2:
+                raise TypeError(
+                    f"solves must be (parameters, outputs), such as result.solves, got {type(self.solves).__name__}."
+                )
+            object.__setattr__(self, "solves", tuple(as_float64("solves", part) for part in self.solves))
+
+    def predictor(self, model: TrueModel, update: UpdateRule, start: State, random: RandomStream) -> Predictor:
+        return _LocalPredictor(self, model, update, start, random)
+
+
+@dataclass(frozen=True)
+class _Progress:
+    """How a run is going.
+
+    Attributes:
+        scaling: (directions, directions) from the latest slopes.
+        best: (samples, parameters) the checked ensemble with the smallest true misfit, if there is one.
+        recent: The misfits before the latest undamped steps.
+        misfit: The misfit before the latest step.
+        bending: The factor on the nonlinear terms.
+        extra, rejections, doubts: Solves for the slopes, steps refused and stops refused, in this iteration.
+    """
+
+    scaling: Tensor
+    best: Tensor | None = None
+    best_outputs: Tensor | None = None
+    best_misfit: float = math.inf
+    recent: tuple[float, ...] = ()
+    misfit: float = math.inf
+    bending: float = 1.0
+    extra: int = 0
+    rejections: int = 0
+    doubts: int = 0
+
+
+class _LocalPredictor(Predictor):
+    def __init__(
+        self, method: LocalPC, model: TrueModel, update: UpdateRule, start: State, random: RandomStream
+    ) -> None:
+        super().__init__(model, random)
+        self.method, self.target = method, update.target(self.problem.noise_level)
+        self.archive = Archive(self.problem, start.ensemble, not update.localization and method.solves is None)
+        if method.solves is not None:
+            self.archive.add_earlier(*method.solves)
+        self.directions = self.archive.directions
+        self.progress = _Progress(torch.eye(self.directions, dtype=torch.float64, device=self.problem.device))
+        if method.budget is not None:
+            least = max(1, self.directions + _SPARE_POINTS + 2 - len(self.archive))
+            check_integer("budget", method.budget, least, "The first fit and one check need that many solves.")
+            model.budget = method.budget
+
+    def prepare(self, state: State) -> None:
+        """Solve the mean and one step along each direction that the solves so far do not span."""
+        center, batch = state.answer.mean(0), self.method.batch
+        for attempt in range(_DESIGN_ROUNDS + 1):
+            known, unseen = len(self.archive), self.archive.unseen()
+            spare = max(0, self.directions + 1 + _SPARE_POINTS - max(1, known) - len(unseen))
+            if not len(unseen) and not spare:
+                return
+            if attempt == _DESIGN_ROUNDS or self._left() <= 1:
+                raise self.model.give_up(f"Only {known} points of LocalPC's first design could be solved.")
+            spare += -(len(unseen) + spare + (not known)) % batch
+            # A step that failed is tried again on the other side, and shorter.
+            steps = torch.cat([_DESIGN_STEP * (-0.8) ** attempt * unseen, self._draws(state, spare)])
+            self._solve(center + steps, None if known else state.answer)
+
+    def predict(self, state: State) -> tuple[Tensor, Tensor | None]:
+        self.center = state.answer.mean(0)
+        self.fit, self.used = self._fit(state)
+        weights = self.fit.weights(self.archive.project(state.ensemble - self.center), self.progress.bending)
+        if self.target is None:
+            return weights @ self.used, None
+        # The discrepancy is judged at the estimate, so the mean prediction is made the output there.
+        at_center = self.model.checked(self.center)
+        at_center = self.surrogate_at(self.center) if at_center is None else at_center
+        return (weights - weights.mean(0)) @ self.used + at_center, None
+
+    def surrogate_at(self, latent: Tensor) -> Tensor:
+        return self.fit.weights(self.archive.project(latent - self.center)[None])[0] @ self.used
+
+    def final_claim(self, latent: Tensor, outputs: Tensor) -> None:
+        """There is none to doubt: `review` has confirmed the result."""
+
+    def review(self, old: State, step: Step) -> Step | None:
+        tolerance, alpha = self.method.tolerance * math.sqrt(self.directions), step.regularization
+        tolerance *= 1 if self.target is not None else 0.5  # a posterior keeps the errors of every step
+        starved = False
+        # 1. Were the slopes good enough for this step? If not, solve where they are least sure, and step again.
+        if alpha is not None and self.progress.extra < _MOST_EXTRA_SOLVES:
+            error = self.fit.error(self.fit.slope_variance, alpha)
+            if not error <= tolerance * _RELAXATION**self.progress.extra:
+                starved = self._left() <= 1
+                if not starved:
+                    self._solve(self.center + self._explore(self.fit, old, self.method.batch))
+                    self._note(extra=self.progress.extra + self.method.batch)
+                    self.refinements += 1
+                    return None
+
+        # 2. Is the surrogate good enough at the new mean? If so, the step costs nothing.
+        step = self._widened(step)
+        self._note(scaling=sensitivity_scaling(self.fit.slopes))
+        fit, _ = self._fit(step.state)
+        calm = step.stop is None and not starved and not self._stalls(step.misfit)
+        if calm and fit.error(fit.value_variance, alpha or 1) <= tolerance:
+            return self._accept(step)
+
+        # 3. Otherwise ask the true model.
+        mean = step.state.answer.mean(0)
+        outputs = self.model.checked(mean)
+        if outputs is None and self._left() > 0:
+            outputs = self._solve(mean + self._explore(fit, step.state, self.method.batch - 1), step.state.answer)
+            self.refinements += 1
+        return self._judge(old, step, outputs)
+
+    def _judge(self, old: State, step: Step, outputs: Tensor | None) -> Step | None:
+        """Accept, redo or end a step, given the true (observations,) `outputs` at its mean; None if unknown."""
+        misfit, worse, agrees = math.inf, True, False
+        if outputs is not None:
+            expected = self.compare(step.state.answer.mean(0), outputs)
+            assert expected is not None
+            true, claimed = self.problem.residuals(torch.stack([outputs, expected]))
+            misfit = float(true.norm())
+            worse = misfit > 1.02 * max(step.misfit, float(claimed.norm())) + 0.5
+            agrees = float((true - claimed).norm()) <= max(0.5, 0.05 * misfit)
+        fits = self.target is not None and misfit <= self.target
+        confirmed = fits if step.stop == StopReason.DISCREPANCY else agrees
+
+        if step.stop == StopReason.MAX_ITERATIONS and outputs is not None:
+            return step if self.target is None else self._end(step, step.stop)
+        if step.stop is not None and confirmed:
+            return step
+        if self._left() == 0 and not fits:
+            return self._end(step, StopReason.BUDGET)
+        if step.stop is not None:
+            self._note(doubts=self.progress.doubts + 1)
+            return None if self.progress.doubts < _CONFIRMATIONS else self._end(step, StopReason.STALLED)
+        if self._stalls(misfit) and not (worse or fits):
+            return self._end(step, StopReason.STALLED)
+        if worse and not self.progress.rejections:
+            self._note(rejections=1)
+            return None
+        return self._accept(step)
+
+    def _accept(self, step: Step) -> Step:
+        recent = (*self.progress.recent, step.misfit)[-_STALL_STEPS:] if self._undamped(step) else ()
+        # A rule takes nonlinear spread for slopes that it could follow. If that halts it, it is shown less of it.
+        halted = self.target is not None and not recent and step.misfit > _HALT_RATIO * self.progress.misfit
+        bending = self.progress.bending / 2 if halted else min(1.0, 1.2 * self.progress.bending)
+        self._note(recent=recent, misfit=step.misfit, bending=bending, extra=0, rejections=0, doubts=0)
+        return step
+
+    def _undamped(self, step: Step) -> bool:
+        """Say whether a rule that seeks a point estimate took a full step and has still not reached its target."""
+        return self.target is not None and step.stop is None and (step.regularization or 1) <= 1
+
+    def _widened(self, step: Step) -> Step:
+        """Undamped steps shrink the ensemble until it only creeps. Widen it, as one would a trust region."""
+        if not self._undamped(step):
+            return step
+        members = step.state.ensemble
+        factor = (_WIDEST / members.var(0).mean().sqrt()).clamp(1, _WIDENING)
+        return replace(step, state=replace(step.state, ensemble=members.mean(0).lerp(members, factor)))
+
+    def _stalls(self, misfit: float) -> bool:
+        recent = self.progress.recent
+        return len(recent) >= _STALL_STEPS and misfit > _STALL_RATIO * recent[-_STALL_STEPS]
+
+    def _end(self, step: Step, reason: StopReason) -> Step:
+        """Stop with the best ensemble that was checked."""
+        best = self.progress.best
+        if best is None:
+            raise self.model.give_up("No ensemble mean could be solved.")
+        self.model.remember(best.mean(0), self.progress.best_outputs)
+        misfit = step.misfit if step.regularization else self.progress.best_misfit
+        return Step(State(best, iteration=step.state.iteration), misfit, step.regularization, reason)
+
+    def _solve(self, points: Tensor, ensemble: Tensor | None = None) -> Tensor | None:
+        """Solve and keep (n, parameters) `points`, and check the mean of a (samples, parameters) `ensemble`.
+
+        Returns the (observations,) outputs at that mean, unless it failed. One solve is held back for a check.
+        """
+        points = points[: int(min(len(points), self._left() - 1))]
+        if ensemble is None:
+            self.archive.add(*self.model.solve_good(points))
+            return None
+        mean, found = ensemble.mean(0), None
+        latent, outputs = self.model.solve_good(torch.cat([mean[None], points]))
+        self.archive.add(latent, outputs)
+        if len(latent) and torch.equal(latent[0], mean):
+            found = outputs[0]
+            self.model.remember(mean, found)
+        elif (found := self.model.check(ensemble)) is not None:
+            self.archive.add(mean[None], found[None])
+        misfit = math.inf if found is None else self.problem.misfit(found)
+        if misfit < self.progress.best_misfit:
+            self._note(best=ensemble, best_outputs=found, best_misfit=misfit)
+        return found
+
+    def _fit(self, state: State) -> tuple[LocalFit, Tensor]:
+        return self.archive.fit(state.answer.mean(0), state.ensemble, self.progress.scaling)
+
+    def _explore(self, fit: LocalFit, state: State, count: int) -> Tensor:
+        """Return the (count, parameters) offsets along the ensemble's spread that would teach most."""
+        if count == 0:
+            return state.ensemble[:0]
+        candidates = self.archive.project(self._draws(state, _CANDIDATES + 2 * count))
+        return self.archive.lift(fit.most_informative(candidates, count))
+
+    def _draws(self, state: State, count: int) -> Tensor:
+        spread = state.ensemble - state.ensemble.mean(0)
+        return _REACH / math.sqrt(len(spread)) * self.random.normal(count, len(spread)) @ spread
+
+    def _left(self) -> float:
+        return self.model.budget - self.model.evaluations
+
+    def _note(self, **changes: Any) -> None:
+        self.progress = replace(self.progress, **changes)
+
+    def solves(self) -> tuple[Tensor, Tensor]:
+        return self.problem.physical(self.archive.latent), self.archive.outputs.to(self.problem.dtype)
+
+    def state_dict(self) -> dict[str, Any]:
+        solves = {"latent": self.archive.latent, "outputs": self.archive.outputs}
+        return super().state_dict() | solves | {"progress": dict(vars(self.progress))}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        super().load_state_dict(state)
+        self.archive.latent, self.archive.outputs = state["latent"], state["outputs"]
+        self.progress = _Progress(**state["progress"])

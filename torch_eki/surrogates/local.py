@@ -1,0 +1,137 @@
+"""A local polynomial from fewer points than it has coefficients, with an estimate of its own error.
+
+Around a centre the model is taken to be a + u G + g(u) + e. The value a and the slopes G have a flat prior, so a
+linear model is recovered exactly. g holds the quadratic and cubic terms under a ridge, which in kernel form is the
+covariance t^2 + t^3 for the inner product t of two scaled offsets. e is independent between points: the Taylor
+remainder, whose variance grows with the sixth power of the distance, plus the simulator's own roughness.
+All outputs share the kernel, so a prediction is one weighted sum of the solves. Variances are in the kernel's
+units; `innovations` gives their size in the outputs.
+"""
+
+import torch
+from torch import Tensor
+
+_LENGTH = 2.5  # the latent distance at which the cubic terms are as large as the quadratic ones
+_REMAINDER = 0.02
+_ROUGHNESS_LEVELS = 5
+_ROUGHNESS_PENALTY = 0.7
+_FLATTEST = 0.01
+
+
+def sensitivity_scaling(slopes: Tensor) -> Tensor:
+    """Return a (d, d) matrix that stretches the directions in which (d, outputs) `slopes` are steep.
+
+    A model bends most where it changes most. Half the weight goes to the parameters' own axes, along which
+    many models bend, and half to the principal directions.
+    """
+    gram = slopes @ slopes.T
+    gram = gram / gram.diagonal().mean().clamp_min(1e-300)
+    values, vectors = torch.linalg.eigh(gram)
+    metric = vectors * (values.clamp_min(0) + _FLATTEST).sqrt() @ vectors.T
+    metric = metric + torch.diag((gram.diagonal() + _FLATTEST).sqrt())
+    return torch.linalg.cholesky_ex(metric / metric.diagonal().mean()).L
+
+
+class LocalFit:
+    """The fit around one centre, for use on one ensemble.
+
+    Args:
+        offsets: (points, d) solved points less the centre, nearest first, spanning all d directions.
+        residuals: (points, observations) their whitened residuals.
+        members: (members, d) the ensemble less the centre.
+        scaling: (d, d) from `sensitivity_scaling`.
+
+    Attributes:
+        slopes: (d, observations) of the residuals.
+        innovations: (points - d - 1, observations) what no linear model explains, scaled to unit kernel variance.
+        value_variance: The variance of the error at the centre.
+        slope_variance: The mean variance of the error that the slopes give the members.
+    """
+
+    def __init__(self, offsets: Tensor, residuals: Tensor, members: Tensor, scaling: Tensor) -> None:
+        self._scaling, self._members = scaling / _LENGTH, members
+        self._points = offsets @ self._scaling
+        n, linear = len(offsets), offsets.shape[1] + 1
+        kernel = _kernel(self._points, self._points) + torch.diag(_remainder(self._points))
+
+        # One fit for each level of roughness, from none to speak of up to as much as the farthest point bends.
+        least = 1e-6 * (members @ self._scaling).square().sum(1).square().mean() + 1e-40
+        steps = torch.linspace(0, 1, _ROUGHNESS_LEVELS + 1, dtype=least.dtype, device=least.device)
+        roughness = least * (kernel.max() / least).clamp_min(1) ** steps[: _ROUGHNESS_LEVELS if n > linear + 4 else 1]
+        covariance = kernel + torch.diag_embed(roughness[:, None] + 1e-10 * kernel.diagonal())
+        weights = covariance.diagonal(dim1=1, dim2=2).rsqrt()[:, None]
+        covariance = weights.mT * covariance * weights
+        q, r = torch.linalg.qr(weights.mT * _with_ones(offsets), mode="complete")
+        # The last columns of q are the combinations of solves in which a and G cancel.
+        factor = torch.linalg.cholesky_ex(q[..., linear:].mT @ covariance @ q[..., linear:]).L
+        contrasts = torch.linalg.solve_triangular(factor, q[..., linear:].mT, upper=False)
+        innovations = contrasts * weights @ residuals
+        pivots = torch.cat([factor.diagonal(dim1=1, dim2=2), r.diagonal(dim1=1, dim2=2), 1 / weights[:, 0]], 1)
+        # Minus the restricted log-likelihood, with the overall size maximised out.
+        score = (n - linear) * (innovations.norm(dim=(1, 2)) + 1e-300).log() + pivots.abs().log().sum(1)
+        # Roughness can also mimic bending that the kernel misjudges, so it must earn its place clearly.
+        score = score + _ROUGHNESS_PENALTY * (n - linear) * (roughness > least)
+        best = int(score.nan_to_num(torch.inf).argmin())
+
+        first, covariance, contrasts = q[best, :, :linear].T, covariance[best], contrasts[best]
+        estimator = first - first @ covariance @ contrasts.T @ contrasts
+        estimator = torch.linalg.solve_triangular(r[best, :linear], estimator, upper=True)
+        self._linear, self._contrasts = estimator * weights[best], contrasts * weights[best]
+        self._linear_covariance = estimator @ covariance @ estimator.T
+        self._roughness, self._spread = roughness[best], members.T @ members / len(members)
+        self.slopes, self.innovations = self._linear[1:] @ residuals, innovations[best]
+        self.value_variance = self._linear_covariance[0, 0]
+        self.slope_variance = (self._spread * self._linear_covariance[1:, 1:]).sum()
+
+    def weights(self, offsets: Tensor, bending: float = 1.0) -> Tensor:
+        """Return the (queries, points) weights of the solves in the predictions at (queries, d) `offsets`.
+
+        `bending` is a factor on the nonlinear terms.
+        """
+        nonlinear = _kernel(offsets @ self._scaling, self._points) @ self._contrasts.T
+        return _with_ones(offsets) @ self._linear + bending * nonlinear @ self._contrasts
+
+    def error(self, variance: Tensor, regularization: float) -> float:
+        """Return the size of an error of a 0-d kernel `variance`, as a Kalman step would feel it.
+
+        That is its norm under the step's noise, `regularization` I, plus the spread of the linear predictions.
+        """
+        spread = torch.linalg.qr(self._members, mode="r").R @ self.slopes / len(self._members) ** 0.5
+        values, vectors = torch.linalg.eigh(spread @ spread.T)
+        explained = (self.innovations @ spread.T @ vectors).square() / (values.clamp_min(0) + regularization)
+        left = (self.innovations.square().sum() - explained.sum()).clamp_min(0)
+        return float((variance.clamp_min(0) * left / (regularization * len(self.innovations))).sqrt())
+
+    def most_informative(self, candidates: Tensor, count: int) -> Tensor:
+        """Pick, one by one, the `count` of (candidates, d) offsets whose solves most reduce `slope_variance`."""
+        scaled, linear = candidates @ self._scaling, _with_ones(candidates).T
+        cross = _kernel(self._points, scaled)
+        fitted, bent = self._linear @ cross, self._contrasts @ cross
+        # Covariances of the candidates' errors with the errors of a and G, and with each other.
+        shared = self._linear_covariance @ linear - fitted
+        mutual = linear.T @ shared - fitted.T @ linear - bent.T @ bent + _kernel(scaled, scaled)
+        own = _remainder(scaled) + self._roughness
+        shared, picked = shared[1:], []
+        available = torch.ones_like(own)
+        for _ in range(count):
+            variance = mutual.diagonal().clamp_min(0) + own
+            gain = (shared * (self._spread @ shared)).sum(0) / variance
+            best = torch.where(available > 0, gain.nan_to_num(), -1).argmax()[None]
+            update = mutual[best] / variance[best]
+            shared, mutual = shared - shared[:, best] * update, mutual - mutual[:, best] * update
+            available = available.index_fill(0, best, 0)
+            picked.append(best)
+        return candidates[torch.cat(picked)]
+
+
+def _kernel(first: Tensor, second: Tensor) -> Tensor:
+    inner = first @ second.T
+    return inner.square() * (1 + inner)
+
+
+def _remainder(points: Tensor) -> Tensor:
+    return _REMAINDER * points.square().sum(1) ** 3
+
+
+def _with_ones(offsets: Tensor) -> Tensor:
+    return torch.nn.functional.pad(offsets, (1, 0), value=1.0)
