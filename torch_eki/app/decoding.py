@@ -63,7 +63,7 @@ def shown(text: str) -> str:
 
 
 def read_lines(path: Path, encoding: str | None) -> list[str]:
-    text = _decode(path, _read_bytes(path), encoding).rstrip("\0\x1a")
+    text = decode(path, _read_bytes(path), encoding).rstrip("\0\x1a")
     for invisible in "\ufeff\u200b\u200e\u200f\u2060":
         text = text.replace(invisible, "")
     text = text.replace("\r\n", "\n").replace("\r", "\n")
@@ -93,7 +93,7 @@ def _read_bytes(path: Path) -> bytes:
     raise refusal(path, None, f"at most {MAX_BYTES // 10**6} MB", f"{size:,} bytes", fix)
 
 
-def _decode(path: Path, data: bytes, encoding: str | None) -> str:
+def decode(path: Path, data: bytes, encoding: str | None) -> str:
     for signature, kind in _SIGNATURES.items():
         if data.startswith(signature):
             raise refusal(path, None, "a text table", kind, _EXPORT)

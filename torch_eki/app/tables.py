@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from torch_eki.app.decoding import (
+from .decoding import (
     decimal_mark,
     is_missing,
     is_number,

@@ -34,8 +34,8 @@ class Command(Adapter):
             "stdout.txt" is what the program printed.
         template: A text file to write as the input instead, with the same replacements.
         read_output: Maps the output file's path to the numbers, for any other format.
-        base: The folder that a relative program, `template` and `work_dir` start from. The default is the
-            current one.
+        base: The folder that a relative program, a script as its first argument, `template` and `work_dir`
+            start from. The default is the current one.
         work_dir: Where the members' folders are made. The default is the system's temporary folder.
         executor: Where the programs are started from. A ThreadPoolExecutor is enough on one machine.
         timeout: Seconds after which the program and its children are killed.
@@ -62,6 +62,8 @@ class Command(Adapter):
         found = shutil.which(here / program if os.path.dirname(program) else program)
         if found is None:
             raise ValueError(f"Expected an executable program, got {program!r}. Check its path and permissions.")
+        if rest and rest[0] not in (input_file, output_file) and os.path.isfile(here / rest[0]):
+            rest[0] = str(here / rest[0])  # the script of ["python", "simulate.py"]
         for name in (input_file, output_file):
             if Path(name).is_absolute() or ".." in Path(name).parts:
                 raise ValueError(f"Expected a file name inside the member's work folder, got {name!r}.")

@@ -66,9 +66,14 @@ def _call(
     return future.result()
 
 
+def group_columns(names: Sequence[str]) -> dict[str, list[int]]:
+    """Return the columns of each prior: "k[0]" and "k[1]" both belong to k."""
+    groups: dict[str, list[int]] = {}
+    for column, name in enumerate(names):
+        groups.setdefault(name.rpartition("[")[0] if name.endswith("]") else name, []).append(column)
+    return groups
+
+
 def _by_name(values: np.ndarray, names: Sequence[str]) -> dict[str, Any]:
-    """Gather "k[0]", "k[1]" back into one array k."""
-    groups: dict[str, list[float]] = {}
-    for name, value in zip(names, values.tolist(), strict=True):
-        groups.setdefault(name.rpartition("[")[0] if name.endswith("]") else name, []).append(value)
-    return {name: group[0] if name in names else np.array(group) for name, group in groups.items()}
+    groups = group_columns(names).items()
+    return {name: float(values[columns[0]]) if name in names else values[columns] for name, columns in groups}

@@ -1,0 +1,5 @@
+defaults:
+  - ampc
+  - _self_
+
+tolerance: 1e-2

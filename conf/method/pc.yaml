@@ -1,0 +1,3 @@
+name: pc
+degree: ${oc.select:example.pc_degree,2}
+surrogate: null # an earlier run's surrogate.pt

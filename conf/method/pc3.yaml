@@ -1,0 +1,5 @@
+defaults:
+  - pc
+  - _self_
+
+degree: 3

@@ -1,0 +1,3 @@
+name: uki
+tolerance: 1e-3
+max_iterations: 60

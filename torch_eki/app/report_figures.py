@@ -1,0 +1,105 @@
+"""The figures of one study."""
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from . import summary
+from .figures import draw_fields, literal, panels
+from .outputs import read_fields
+from .sweeps import Row, Study
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_FIELDS = 14
+_NAMES = {
+    "relative_error": "relative error",
+    "misfit": "misfit",
+    "iterations": "iterations",
+    "model_evaluations": "true solves",
+    "online_seconds": "online seconds",
+    "refinements": "refinements",
+}
+
+
+def draw(study: Study) -> dict[str, "Figure"]:
+    """Return the figures that the study's jobs allow, by name."""
+    measure = "relative_error" if "relative_error" in study.rows[0].runs[0]["history"] else "misfit"
+    sizes = sorted({row.size for row in study.rows})
+    size = sizes[len(sizes) // 2]
+    rows = [row for row in study.rows if row.size == size]
+    title = f"{study.title}, {size} members"
+    drawn = {"fields": _fields(title, rows), "convergence": _convergence(title, rows, measure)}
+    drawn["sizes"] = _sizes(study, measure, sizes) if len(sizes) > 1 else None
+    return {name: figure for name, figure in drawn.items() if figure is not None}
+
+
+def _fields(title: str, rows: Sequence[Row]) -> "Figure | None":
+    """The truth, the initial mean and each row's first reconstruction of that truth, on one colour scale."""
+    truth_seed = rows[0].jobs[0].settings.get("example.truth_seed")
+    shown: dict[str, Any] = {}
+    for row in rows[:_MOST_FIELDS]:
+        job = next((job for job in row.jobs if job.settings.get("example.truth_seed") == truth_seed), None)
+        if job is None or not (fields := read_fields(job.folder)):
+            continue
+        if not shown:
+            shown = ({"True field": fields["truth"]} if "truth" in fields else {}) | {"Initial mean": fields["initial"]}
+        error = job.runs[0]["relative_error"]
+        shown[row.label.replace("), ", "),\n") + ("" if error is None else f"\nerror {error:.3f}")] = fields["estimate"]
+    if not shown:
+        return None
+    lines = math.ceil(len(shown) / 4)
+    figure, axes = panels(lines, math.ceil(len(shown) / lines), 3.0, 3.0)
+    for axis in axes[len(shown) :]:
+        axis.remove()
+    top = shown["True field"].max() if "True field" in shown else max(field.max() for field in shown.values())
+    draw_fields(figure, axes[: len(shown)], shown, top)
+    figure.suptitle(literal(f"{title}: first run of each method"))
+    return figure
+
+
+def _convergence(title: str, rows: Sequence[Row], measure: str) -> "Figure":
+    figure, axes = panels(1, 2, 4.8, 4.2, sharey=True)
+    for number, row in enumerate(rows):
+        band = summary.band(row.runs, measure)
+        solves = summary.band(row.runs, "model_evaluations")["mean"]
+        _line(axes[0], range(len(solves)), band, number, row.label)
+        _line(axes[1], solves.clip(1), band, number, row.label)
+        axes[1].plot(solves[-1], band["mean"][-1], "o", color=f"C{number}")
+    axes[0].set(xlabel="iteration", ylabel=_NAMES[measure], yscale="log")
+    axes[1].set(xlabel="true solves, offline ones included", xscale="log")
+    return _finished(figure, axes, title)
+
+
+def _sizes(study: Study, measure: str, sizes: Sequence[int]) -> "Figure":
+    keys = (measure, "iterations", "model_evaluations", "online_seconds", "refinements")
+    figure, axes = panels(2, 3, 3.5, 3.1)
+    axes.pop().remove()
+    for axis, key in zip(axes, keys, strict=True):
+        for number, label in enumerate(dict.fromkeys(row.label for row in study.rows)):
+            rows = sorted((row for row in study.rows if row.label == label), key=lambda row: row.size)
+            found = [summary.statistics([run[key] for run in row.runs]) for row in rows]
+            band = {name: [entry[name] for entry in found] for name in found[0]}
+            _line(axis, [row.size for row in rows], band, number, label, marker="o", ms=4)
+        scale = "linear" if key in ("iterations", "refinements") else "log"
+        axis.set(xlabel="ensemble size", ylabel=_NAMES[key], xscale="log", yscale=scale)
+        axis.set_xticks(sizes, [str(size) for size in sizes])
+        axis.set_xticks([], minor=True)
+    return _finished(figure, axes, study.title)
+
+
+def _line(axis: Any, x: Any, band: dict[str, Any], number: int, label: str, **style: Any) -> None:
+    axis.plot(x, band["mean"], color=f"C{number}", ls=("-", "--", ":")[number // 10 % 3], label=literal(label), **style)
+    axis.fill_between(x, band["q20"], band["q80"], color=f"C{number}", alpha=0.2, lw=0)
+
+
+def _finished(figure: "Figure", axes: Sequence[Any], title: str) -> "Figure":
+    handles, labels = axes[0].get_legend_handles_labels()
+    columns = 3 if max(map(len, labels)) < 40 else 2
+    figure.set_figheight(figure.get_figheight() + 0.22 * math.ceil(len(labels) / columns))
+    figure.legend(handles, labels, loc="outside lower center", ncols=columns, frameon=False)
+    figure.suptitle(literal(f"{title}: mean, with 20 % to 80 % band"))
+    for axis in axes:
+        axis.grid(alpha=0.3)
+    return figure
