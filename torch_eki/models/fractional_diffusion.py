@@ -9,14 +9,14 @@ from torch import Tensor, nn
 
 from ..checks import as_float64, as_points, check_flag, check_integer, check_number, check_rows
 from .galerkin import Stiffness, gauss_rule, line_basis, square_basis, square_grid
-from .inverse import shifted_inverse
+from .inverse import inverse_root
 from .l1 import L1Scheme
 from .resolvent import apply_expansion, fit_expansion
 
 _MAX_STEPS = 100_000
 _MAX_DEGREE = 64
 # Numbers held at once for a chunk of members: enough to stay in a CPU's cache, or to keep a GPU busy.
-_CHUNK_VALUES = {"cpu": 2**19, "other": 2**26}
+_CHUNK_VALUES = {"cpu": 2**17, "other": 2**26}
 
 
 class FractionalDiffusion(nn.Module):
@@ -110,7 +110,8 @@ class FractionalDiffusion(nn.Module):
         """Solve for (members, points) `kappa`, and evaluate with a (modes - 1, places) `readout`."""
         check_rows("kappa", kappa, len(self.points), "for each of solver.points")
         size, readout = self.stiffness.size, readout.to(kappa)
-        held = size * max(size, self.coefficients.shape[1] if self.fast else self.scheme.steps)
+        # Stepping makes many more calls a chunk, and gains from larger ones.
+        held = size * (max(size, self.coefficients.shape[1]) if self.fast else max(size, self.scheme.steps) // 4)
         chunk = max(8, _CHUNK_VALUES["cpu" if kappa.device.type == "cpu" else "other"] // held)
         parts = kappa.tensor_split(max(1, math.ceil(len(kappa) / chunk)))
         return torch.cat([self._solve_chunk(part, readout) for part in parts])
@@ -118,11 +119,16 @@ class FractionalDiffusion(nn.Module):
     def _solve_chunk(self, kappa: Tensor, readout: Tensor) -> Tensor:
         # Both comparisons are false for NaN. A bad member is solved with kappa = 1, so no NaN reaches linalg.
         valid = ((kappa.amin(1) >= 0) & (kappa.amax(1) < 1e-6 * torch.finfo(kappa.dtype).max))[:, None]
-        inverse = shifted_inverse(self.stiffness(torch.where(valid, kappa, 1)), self.shift)
+        matrices = self.stiffness(torch.where(valid, kappa, 1))
+        matrices.diagonal(dim1=1, dim2=2).add_(self.shift)
+        root, failed = inverse_root(matrices)
+        del matrices  # reusing its memory is much faster than asking the system for more
+        valid = valid & ~failed[:, None]
         loads = self.loads.to(kappa)
         if self.fast:
-            modes = apply_expansion(inverse, loads, self.shift, self.coefficients.to(kappa))
+            modes = apply_expansion(root, loads, self.shift, self.coefficients.to(kappa))
         else:
+            inverse = root.mT @ root
             modes = self.scheme(lambda side: torch.bmm(side[:, None], inverse)[:, 0], loads, len(kappa))
         return torch.where(valid[:, None], modes @ readout + self.average.to(kappa)[:, None], math.nan)
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .l1 import L1Scheme
 
-TOLERANCE = 1e-10
+TOLERANCE = 1e-9
 _NODE_COUNTS = (48, 192, 768)
 
 
@@ -43,19 +43,19 @@ def fit_expansion(scheme: L1Scheme, profile: Tensor, time_step: float, order: fl
     return None
 
 
-def apply_expansion(inverse: Tensor, load: Tensor, shift: float, coefficients: Tensor) -> Tensor:
+def apply_expansion(root: Tensor, load: Tensor, shift: float, coefficients: Tensor) -> Tensor:
     """Return (members, times, modes) solutions.
 
     Args:
-        inverse: (members, modes, modes) symmetric (K + s I)^-1.
+        root: (members, modes, modes), with root^T root = (K + s I)^-1.
         load: (modes,) the source's shape in space.
         coefficients: (times, terms).
     """
+    identity = torch.eye(len(load), dtype=load.dtype, device=load.device)
+    doubled = torch.baddbmm(identity, root.mT, root, beta=-2, alpha=4 * shift)  # 2 (2 B - I)
     # Row vectors, because batched vector-matrix products are faster than matrix-vector ones.
-    first = torch.bmm((shift * load).expand(len(inverse), 1, -1), inverse)
-    terms = [first, torch.baddbmm(first, first, inverse, beta=-1, alpha=2 * shift)]
+    first = torch.bmm(torch.bmm((shift * load).expand(len(root), 1, -1), root.mT), root)
+    terms = [first, torch.bmm(first, doubled) / 2]
     for _ in range(2, coefficients.shape[1]):
-        # T_(k+1) = 2 (2 B - I) T_k - T_(k-1)
-        rest = torch.add(terms[-2], terms[-1], alpha=2)
-        terms.append(torch.baddbmm(rest, terms[-1], inverse, beta=-1, alpha=4 * shift))
-    return torch.bmm(coefficients.expand(len(inverse), -1, -1), torch.cat(terms, 1))
+        terms.append(torch.baddbmm(terms[-2], terms[-1], doubled, beta=-1))
+    return torch.bmm(coefficients.expand(len(root), -1, -1), torch.cat(terms, 1))

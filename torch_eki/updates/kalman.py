@@ -14,6 +14,7 @@ from torch import Tensor
 # A Gram matrix loses eigenvalues below eps * its trace. That is harmless while alpha is far larger.
 _GRAM_RANGE = 1e9
 _LOCALIZATION_BLOCK = 2**22
+_CACHE_VALUES = 2**17
 
 
 def anomalies(rows: Tensor) -> Tensor:
@@ -105,18 +106,44 @@ def perturbed_update(
         residuals: (members, observations) whitened data minus predictions.
         perturbations: (members, observations) standard normals, scaled here by sqrt(alpha).
     """
-    innovations = torch.add(residuals, perturbations, alpha=math.sqrt(alpha))
+    size, root = len(members), math.sqrt(alpha)
     if not localize:
-        a = anomalies(residuals)
-        in_ensemble_space = len(a) <= a.shape[1]
-        gram = a @ a.T if in_ensemble_space else a.T @ a
+        in_ensemble_space = size <= residuals.shape[1]
+        if in_ensemble_space:
+            gram, cross = _member_products(residuals, perturbations, root)
+        else:
+            a = anomalies(residuals)
+            gram, cross = a.T @ a, a.T @ anomalies(members)
         if float(gram.trace()) <= _GRAM_RANGE * alpha:  # Cholesky is several times faster than a spectrum
             gram.diagonal().add_(alpha)
             factor, _ = torch.linalg.cholesky_ex(gram)
-            if in_ensemble_space:
-                weights = torch.cholesky_solve(a @ innovations.T, factor).T
-                return torch.addmm(members, weights, anomalies(members), alpha=-1)
-            gain = torch.cholesky_solve(a.T @ anomalies(members), factor)
-            return torch.addmm(members, innovations, gain, alpha=-1)
-        del a
+            if not in_ensemble_space:
+                innovations = torch.add(residuals, perturbations, alpha=root)
+                return torch.addmm(members, innovations, _cholesky_solve(factor, cross), alpha=-1)
+            x = anomalies(members)
+            if x.shape[1] < size:  # solve for whichever has fewer columns
+                return torch.addmm(members, cross.T, _cholesky_solve(factor, x), alpha=-1)
+            return torch.addmm(members, _cholesky_solve(factor, cross).T, x, alpha=-1)
+    innovations = torch.add(residuals, perturbations, alpha=root)
     return members + Spectrum(residuals, alpha).shift(members, innovations, alpha, localize)
+
+
+def _member_products(residuals: Tensor, perturbations: Tensor, scale: float) -> tuple[Tensor, Tensor]:
+    """Return A A^T and A D^T, where A holds the anomalies of `residuals` and D = residuals + scale perturbations.
+
+    Both inputs are (members, observations). On the CPU, blocks of observations keep the temporaries in cache.
+    """
+    size = len(residuals)
+    width = max(512, _CACHE_VALUES // size) if residuals.device.type == "cpu" else residuals.shape[1]
+    gram, cross = residuals.new_zeros(size, size), residuals.new_zeros(size, size)
+    for block, noise in zip(residuals.split(width, 1), perturbations.split(width, 1), strict=True):
+        centered = block - block.mean(0)
+        gram.addmm_(centered, centered.T, alpha=1 / (size - 1))
+        cross.addmm_(centered, torch.add(block, noise, alpha=scale).T, alpha=1 / math.sqrt(size - 1))
+    return gram, cross
+
+
+def _cholesky_solve(factor: Tensor, sides: Tensor) -> Tensor:
+    """Like torch.cholesky_solve for an (n, n) lower `factor` and (n, k) `sides`, which on CUDA synchronises."""
+    half = torch.linalg.solve_triangular(factor, sides, upper=False)
+    return torch.linalg.solve_triangular(factor.T, half, upper=True)
