@@ -12,6 +12,7 @@ from ..state import State, Step, StopReason
 from .base import UpdateRule
 
 _MAX_DIMENSION = 5000
+_FIRST_RADIUS, _LEAST_RADIUS = 1.0, 0.1  # in prior standard deviations
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,8 @@ class UKI(UpdateRule):
             "cloud": cloud,
             "reach": min(2.0, math.sqrt(dimension)),
             "slopes": None,
+            "radius": cloud.new_tensor(_FIRST_RADIUS / 2),
+            "objective": cloud.new_tensor(math.inf),
         }
         return _state(memory, 0)
 
@@ -83,7 +86,7 @@ class UKI(UpdateRule):
         forcing, identity = upper[:, d], identity[:d, :d]
         shrink = math.sqrt(2) * torch.linalg.solve_triangular(upper[:, :d].T, identity, upper=False)
         memory["factor"] = shrink.diagonal().sign()[:, None] * shrink @ factor
-        memory["mean"] = mean + forcing @ shrink @ factor
+        memory |= _limited_move(memory, forcing @ shrink @ factor, center.norm())
         differences = (residuals[1 : d + 1] - residuals[d + 1 :]) / 2
         memory["slopes"] = torch.linalg.solve_triangular(offsets, differences, upper=False)
 
@@ -93,6 +96,18 @@ class UKI(UpdateRule):
         if float(change) < self.tolerance and not lost:
             stop = StopReason.CONVERGED
         return Step(_state(memory, iteration), float(residuals[0].norm()), 2.0, stop)
+
+
+def _limited_move(memory: dict, move: Tensor, objective: Tensor) -> dict:
+    """Apply a (parameters,) `move` inside a trust region, which grows while the 0-d `objective` falls.
+
+    Far from the answer a full step can land where the model is flat, and never return. The limit does not
+    change the point at which the iteration comes to rest.
+    """
+    radius = torch.where(objective < memory["objective"], 2, 0.25) * memory["radius"]
+    radius, length = radius.clamp_min(_LEAST_RADIUS), move.abs().max().clamp_min(1e-300)
+    taken = length.minimum(radius)
+    return {"mean": memory["mean"] + move * (taken / length), "radius": taken, "objective": objective}
 
 
 def _state(memory: dict, iteration: int) -> State:
