@@ -21,7 +21,8 @@ _DESIGN_ROUNDS = 8
 _SPARE_POINTS = 2  # beyond a linear fit's, so that the error can be estimated from the start
 _CANDIDATES = 100
 _REACH = 0.5  # of the candidates, as a share of the ensemble's spread
-_RELAXATION = 1.5  # each extra solve of an iteration loosens its tolerance by this, so that it ends
+_RELAXATION = 0.5  # each extra solve of an iteration loosens its tolerance by this share, so that it ends
+_POSTERIOR_RELAXATION = 0.2  # the same for a rule that gives a posterior, over as many solves as directions
 _MOST_EXTRA_SOLVES = 10
 _CONFIRMATIONS = 4
 _HALT_RATIO = 0.9  # a damped step that leaves more of the misfit has made no headway
@@ -100,6 +101,12 @@ class _LocalPredictor(Predictor):
         if method.solves is not None:
             self.archive.add_earlier(*method.solves)
         self.directions = self.archive.directions
+        self.tolerance = method.tolerance * math.sqrt(self.directions)
+        self.relaxation, self.most_extra = 1 + _RELAXATION, _MOST_EXTRA_SOLVES
+        if self.target is None:
+            # Later steps mend a point estimate, but a posterior keeps the errors of every step.
+            self.tolerance, self.relaxation = self.tolerance / 2, 1 + _POSTERIOR_RELAXATION / self.directions
+            self.most_extra = len(start.ensemble)
         self.progress = _Progress(torch.eye(self.directions, dtype=torch.float64, device=self.problem.device))
         if method.budget is not None:
             least = max(1, self.directions + _SPARE_POINTS + 2 - len(self.archive))
@@ -139,13 +146,12 @@ class _LocalPredictor(Predictor):
         """There is none to doubt: `review` has confirmed the result."""
 
     def review(self, old: State, step: Step) -> Step | None:
-        tolerance, alpha = self.method.tolerance * math.sqrt(self.directions), step.regularization
-        tolerance *= 1 if self.target is not None else 0.5  # a posterior keeps the errors of every step
+        tolerance, alpha = self.tolerance, step.regularization
         starved = False
         # 1. Were the slopes good enough for this step? If not, solve where they are least sure, and step again.
-        if alpha is not None and self.progress.extra < _MOST_EXTRA_SOLVES:
+        if alpha is not None and self.progress.extra < self.most_extra:
             error = self.fit.error(self.fit.slope_variance, alpha)
-            if not error <= tolerance * _RELAXATION**self.progress.extra:
+            if not error <= tolerance * self.relaxation**self.progress.extra:
                 starved = self._left() <= 1
                 if not starved:
                     self._solve(self.center + self._explore(self.fit, old, self.method.batch))
