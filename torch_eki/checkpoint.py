@@ -69,10 +69,12 @@ def _name(forward: Any) -> str:
 
 
 def _digest(tensor: Tensor) -> Tensor:
-    """Reduce a tensor to three numbers that change with its values and order, but barely with rounding."""
-    values = tensor.detach().to_dense().flatten().abs().double().nan_to_num().cpu()
+    """Reduce a tensor to three numbers that change with its values, signs and order, but barely with rounding."""
+    values = tensor.detach().to_dense().cpu()
+    values = (torch.view_as_real(values.resolve_conj()) if values.is_complex() else values).flatten().double()
+    values = values.nan_to_num(0, 0, 0)
     weights = 2 + torch.arange(len(values), dtype=torch.float64, device="cpu").sin()
-    return torch.stack([weights.new_tensor(len(values)), values.sum(), values @ weights])
+    return torch.stack([weights.new_tensor(len(values)), values.abs().sum(), (2 * values.abs() + values) @ weights])
 
 
 def _plain(value: Any) -> Any:

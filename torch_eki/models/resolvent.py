@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .l1 import L1Scheme
 
-TOLERANCE = 1e-9
+TOLERANCE = 2e-11
 _NODE_COUNTS = (48, 192, 768)
 
 

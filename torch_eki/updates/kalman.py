@@ -119,11 +119,11 @@ def perturbed_update(
             factor, _ = torch.linalg.cholesky_ex(gram)
             if not in_ensemble_space:
                 innovations = torch.add(residuals, perturbations, alpha=root)
-                return torch.addmm(members, innovations, _cholesky_solve(factor, cross), alpha=-1)
+                return torch.addmm(members, innovations, torch.cholesky_solve(cross, factor), alpha=-1)
             x = anomalies(members)
             if x.shape[1] < size:  # solve for whichever has fewer columns
-                return torch.addmm(members, cross.T, _cholesky_solve(factor, x), alpha=-1)
-            return torch.addmm(members, _cholesky_solve(factor, cross).T, x, alpha=-1)
+                return torch.addmm(members, cross.T, torch.cholesky_solve(x, factor), alpha=-1)
+            return torch.addmm(members, torch.cholesky_solve(cross, factor).T, x, alpha=-1)
     innovations = torch.add(residuals, perturbations, alpha=root)
     return members + Spectrum(residuals, alpha).shift(members, innovations, alpha, localize)
 
@@ -141,9 +141,3 @@ def _member_products(residuals: Tensor, perturbations: Tensor, scale: float) -> 
         gram.addmm_(centered, centered.T, alpha=1 / (size - 1))
         cross.addmm_(centered, torch.add(block, noise, alpha=scale).T, alpha=1 / math.sqrt(size - 1))
     return gram, cross
-
-
-def _cholesky_solve(factor: Tensor, sides: Tensor) -> Tensor:
-    """Like torch.cholesky_solve for an (n, n) lower `factor` and (n, k) `sides`, which on CUDA synchronises."""
-    half = torch.linalg.solve_triangular(factor, sides, upper=False)
-    return torch.linalg.solve_triangular(factor.T, half, upper=True)
