@@ -50,7 +50,7 @@ def _fields(title: str, rows: Sequence[Row]) -> "Figure | None":
     if not shown:
         return None
     lines = math.ceil(len(shown) / 4)
-    figure, axes = panels(lines, math.ceil(len(shown) / lines), 3.0, 3.0)
+    figure, axes = panels(lines, math.ceil(len(shown) / lines), 3.0, 3.4)
     for axis in axes[len(shown) :]:
         axis.remove()
     top = shown["True field"].max() if "True field" in shown else max(field.max() for field in shown.values())
