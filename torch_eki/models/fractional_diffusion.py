@@ -16,7 +16,7 @@ from .resolvent import apply_expansion, fit_expansion
 _MAX_STEPS = 100_000
 _MAX_DEGREE = 64
 # Numbers held at once for a chunk of members: enough to stay in a CPU's cache, or to keep a GPU busy.
-_CHUNK_VALUES = {"cpu": 2**17, "other": 2**26}
+_CHUNK_VALUES = {"cpu": 2**18, "other": 2**26}
 
 
 class FractionalDiffusion(nn.Module):
@@ -84,6 +84,9 @@ class FractionalDiffusion(nn.Module):
         self.register_buffer("coefficients", coefficients)
         self.register_buffer("average", average.clone())
         self.register_buffer("readout", square_basis(sensors, self.degree)[:, 1:].T.contiguous())
+        # glibc returns freed memory to the system until it has seen a larger block freed. Show it one, untouched,
+        # or every call spends a third of its time in page faults for the same few megabytes.
+        torch.empty(2**24, dtype=torch.uint8, device="cpu")
 
     @property
     def points(self) -> Tensor:
