@@ -31,7 +31,7 @@ class Command(Adapter):
             {here} becomes `base`, and a parameter's name in braces becomes its value.
         input_file: Written for the program, with one "name value" line a parameter.
         output_file: Read afterwards: one number an observation, separated by spaces, commas or line ends.
-            "stdout.txt" is what the program printed.
+            Between semicolons a comma is a decimal mark. "stdout.txt" is what the program printed.
         template: A text file to write as the input instead, with the same replacements.
         read_output: Maps the output file's path to the numbers, for any other format.
         base: The folder that a relative program, a script as its first argument, `template` and `work_dir`
@@ -159,9 +159,10 @@ def _read_numbers(path: Path) -> list[float]:
     text = content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", "replace")
     numbers = []
     for line_number, line in enumerate(text.splitlines(), 1):
-        for word in re.findall(r"[^\s,;]+", line.partition("#")[0]):
-            try:
-                numbers.append(float(word.lower().replace("d", "e")))  # Fortran writes 1.0D+00
+        line = line.partition("#")[0].replace('"', "")
+        for word in re.findall(r"[^\s,;]+", line.replace(",", ".") if ";" in line else line):
+            try:  # Fortran writes 1.0D+00, and R writes NA
+                numbers.append(float("nan" if word == "NA" else word.lower().replace("d", "e")))
             except ValueError:
                 raise SolveFailed(f"expected only numbers in {path.name}, got {word!r} on line {line_number}") from None
     return numbers
