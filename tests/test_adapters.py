@@ -122,7 +122,7 @@ def test_bad_adapters_are_refused(make, message):
 
 @pytest.mark.parametrize(
     "content",
-    [b"0.125 -15\n", b"1.25D-01,-1.5d1", b'"0.125","-15"\r\n', b"0,125;-15,0 # u", "0.125\n-15".encode("utf-16")],
+    [b"0.125 -15\n", b"1.25D-01,-1.5d1;", b'"0.125","-15"\r\n', b"0,125;-15,0 # u", "0.125\n-15".encode("utf-16")],
 )
 def test_a_programs_output_is_read_as_programs_write_it(content, tmp_path):
     (tmp_path / "written").write_bytes(content)

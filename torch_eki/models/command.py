@@ -160,7 +160,7 @@ def _read_numbers(path: Path) -> list[float]:
     numbers = []
     for line_number, line in enumerate(text.splitlines(), 1):
         line = line.partition("#")[0].replace('"', "")
-        for word in re.findall(r"[^\s,;]+", line.replace(",", ".") if ";" in line else line):
+        for word in re.findall(r"[^\s,;]+", line.replace(",", ".") if ";" in line and "." not in line else line):
             try:  # Fortran writes 1.0D+00, and R writes NA
                 numbers.append(float("nan" if word == "NA" else word.lower().replace("d", "e")))
             except ValueError:
