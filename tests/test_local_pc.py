@@ -144,3 +144,17 @@ def test_real_data_take_under_a_tenth_of_directs_solves(name):
     assert ((local.estimate - values).abs() < deviations).all()
     assert ((local.std / deviations).log().abs().exp() < 1.5).all()
     assert local.model_evaluations < direct.model_evaluations / 10
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_model_that_levels_off_strands_no_member(seed):
+    problem = eki.InverseProblem(lambda x: x.expand(-1, 4), torch.distributions.Uniform(0.0, 1.0), [0.9] * 4, 0.02)
+    result = eki.invert(problem, eki.LocalPC(), eki.TemperedEKI(square_root=False), seed=seed)
+    assert float(result.estimate) == pytest.approx(0.9, abs=0.01)
+    assert float(result.std) < 2 * 0.01
+
+
+def test_filling_a_batch_leaves_a_solve_for_the_check():
+    result = eki.invert(decay_problem(), eki.LocalPC(budget=7, batch=4))
+    assert result.model_evaluations == 7
+    assert result.misfit < result.history[0].misfit / 2

@@ -45,8 +45,9 @@ class Archive:
 
     def add_earlier(self, parameters: Tensor, outputs: Tensor) -> None:
         """Keep the usable ones of another run's (n, parameters) physical points and (n, observations) outputs."""
-        prior, expected = self.problem.prior, (len(parameters), self.outputs.shape[1])
+        prior = self.problem.prior
         check_rows("The parameters of solves", parameters, prior.dimension, "a parameter")
+        expected = (len(parameters), self.outputs.shape[1])
         if outputs.shape != expected:
             raise ValueError(f"The outputs of solves must have shape {expected}, got {tuple(outputs.shape)}.")
         parameters, outputs = parameters.to(self.latent), outputs.to(self.latent)

@@ -123,7 +123,8 @@ class _LocalPredictor(Predictor):
                 return
             if attempt == _DESIGN_ROUNDS or self._left() <= 1:
                 raise self.model.give_up(f"Only {known} points of LocalPC's first design could be solved.")
-            spare += -(len(unseen) + spare + (not known)) % batch
+            needed = len(unseen) + spare + (not known)
+            spare += int(min(-needed % batch, max(0, self._left() - needed - 1)))  # a full batch, if a check remains
             # A step that failed is tried again on the other side, and shorter.
             steps = torch.cat([_DESIGN_STEP * (-0.8) ** attempt * unseen, self._draws(state, spare)])
             self._solve(center + steps, None if known else state.answer)

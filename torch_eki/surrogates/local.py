@@ -16,6 +16,7 @@ _REMAINDER = 0.02
 _ROUGHNESS_LEVELS = 5
 _ROUGHNESS_PENALTY = 0.7
 _FLATTEST = 0.01
+_MOST_UNDONE = 0.5
 
 
 def sensitivity_scaling(slopes: Tensor) -> Tensor:
@@ -86,9 +87,13 @@ class LocalFit:
     def weights(self, offsets: Tensor, bending: float = 1.0) -> Tensor:
         """Return the (queries, points) weights of the solves in the predictions at (queries, d) `offsets`.
 
-        `bending` is a factor on the nonlinear terms.
+        `bending` is a factor on the nonlinear terms. Far out they would turn a model that levels off back on itself,
+        and strand a member at a fit that is not there. So they may undo only a share of the linear change.
         """
         nonlinear = _kernel(offsets @ self._scaling, self._points) @ self._contrasts.T
+        undone = -(nonlinear @ (self.innovations @ self.slopes.T) * offsets).sum(1, keepdim=True)
+        allowed = _MOST_UNDONE * (offsets @ (self.slopes @ self.slopes.T) * offsets).sum(1, keepdim=True).abs()
+        nonlinear = nonlinear * torch.where(undone > allowed, allowed / undone, 1)
         return _with_ones(offsets) @ self._linear + bending * nonlinear @ self._contrasts
 
     def error(self, variance: Tensor, regularization: float) -> float:
