@@ -122,3 +122,10 @@ def test_a_module_with_other_buffers_is_refused(stored, now, tmp_path):
     assert_same_result(first, eki.invert(decay_problem(Model(stored)), checkpoint=tmp_path / "run.pt"))
     with pytest.raises(ValueError, match="model's buffers"):
         eki.invert(decay_problem(Model(now)), checkpoint=tmp_path / "run.pt")
+
+
+def test_the_same_outputs_cannot_be_told_twice():
+    run = eki.AskTell(decay_problem())
+    run.tell(outputs := decay(run.ask()))
+    with pytest.raises(ValueError, match="second tell"):
+        run.tell(outputs)

@@ -85,3 +85,26 @@ assert state() == before
 print(sorted({"hydra", "tensorboard", "matplotlib"} & set(sys.modules)))
 """
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[]"
+
+
+@pytest.mark.parametrize("fast", [True, False])
+def test_a_solvers_state_loads_whole_or_is_refused(fast):
+    def solver(**changes):
+        return eki.FractionalDiffusion(**({"sensors": POINTS, "times": [0.05], "degree": 3, "fast": fast} | changes))
+
+    saved, other = solver(), solver(sensors=POINTS[::-1], amplitude=3)
+    other.load_state_dict(saved.state_dict())
+    kappa = randn(2, len(saved.points)).exp()
+    assert torch.equal(other(kappa), saved(kappa))
+    for changes in ({"order": 0.8}, {"time_step": 0.0101}, {"times": [0.049]}):
+        with pytest.raises(ValueError, match="order, time_step and times"):
+            solver(**changes).load_state_dict(saved.state_dict())
+
+
+def test_a_surrogate_refuses_another_priors_state_and_points_outside_its_own():
+    x = torch.linspace(0, 1, 20).double()[:, None]
+    fitted = eki.PolynomialChaos(eki.TruncatedNormal(0.5, 1, 0, 1)).fit(x, x)
+    with pytest.raises(ValueError, match="module's prior"):
+        eki.PolynomialChaos(eki.TruncatedNormal(0.2, 1, 0, 1)).load_state_dict(fitted.state_dict())
+    with pytest.raises(ValueError, match="support"):
+        fitted.fit(x - 0.1, x)

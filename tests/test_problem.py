@@ -138,3 +138,33 @@ def test_a_module_sets_the_dtype_and_builds_no_graph():
     result = eki.invert(eki.InverseProblem(layer, standard_normal(2), [0.1, 0.2, 0.3], 0.1))
     assert result.estimate.dtype == torch.float32
     assert set(graphs) == {False}
+
+
+@pytest.mark.parametrize("low, high", [(2459000.0, 2459001.0), (2459000.0, 2459000.5), (1000.1, 1000.2), (0.1, 0.7)])
+@pytest.mark.filterwarnings("ignore:A prior is so narrow")
+def test_a_float32_uniform_keeps_its_whole_interval_and_no_more(low, high):
+    prior = eki.InverseProblem(None, d.Uniform(low, high), [0.0], 1.0).prior
+    first, last = prior.to_physical(double([[-9.0], [9.0]]))[:, 0].tolist()
+    assert low < first < last < high
+    assert last - first > 0.998 * (high - low)
+
+
+def test_a_prior_that_float32_cannot_hold_gives_a_warning():
+    with pytest.warns(UserWarning, match="float64"):
+        eki.InverseProblem(None, d.Normal(1700000060.0, 10.0), [0.0], 1.0)
+
+
+@pytest.mark.parametrize("low, high", [(-1, 2), (5, 7), (0, float("inf"))])
+def test_a_truncated_normals_mean_is_scipys(low, high):
+    mean = eki.TruncatedNormal(1, 2, 1 + 2 * low, 1 + 2 * high).expand([2]).mean
+    assert mean.tolist() == pytest.approx([scipy.stats.truncnorm(low, high, 1, 2).mean()] * 2)
+
+
+def test_a_module_with_weights_gets_its_own_dtype():
+    problem = eki.InverseProblem(torch.nn.Linear(2, 3).double(), d.Normal(torch.zeros(2), 1.0), torch.ones(3), 0.1)
+    assert eki.invert(problem, update=eki.ESMDA(1)).estimate.dtype == torch.float64
+
+
+def test_a_model_may_return_a_list_of_rows():
+    listed = eki.invert(decay_problem(lambda x: list(decay(x))))
+    assert torch.equal(listed.ensemble, eki.invert(decay_problem()).ensemble)

@@ -66,6 +66,7 @@ class AskTell:
             _ToldModel,
         )
         self._question: tuple[int, Tensor] | None = None
+        self._told = False
         self._proceed()
 
     @property
@@ -80,15 +81,18 @@ class AskTell:
 
     def ask(self) -> Tensor:
         """Return the (rows, parameters) physical points to solve. They stay the same until `tell`."""
+        self._told = False
         return self._pending()[1].clone()
 
     def tell(self, outputs: Any) -> None:
         """Give the (rows, observations) outputs for the points of `ask`, with NaN in a row that failed."""
         index, parameters = self._pending()
+        if self._told:
+            raise ValueError("Expected outputs for new points, got a second tell. Call ask and solve those first.")
         assert self._run.model.journal is not None
         solved = Solved(as_outputs(self._run.problem, outputs, len(parameters)))
         self._run.model.journal.record(index, parameters, solved)
-        self._question = None
+        self._question, self._told = None, True
         self._proceed()
 
     def result(self) -> Result:

@@ -54,6 +54,8 @@ def as_float64(name: str, value: Any, device: torch.device | str | None = None) 
             raise TypeError(f"{name} must be real, got {value.dtype}. Stack the real and imaginary parts.")
         return value.detach().to(device, torch.float64, copy=True)
     try:
+        if isinstance(value, list | tuple) and value and all(isinstance(item, Tensor) for item in value):
+            return as_float64(name, torch.stack(value), device)
         if hasattr(value, "to_numpy"):
             value = value.to_numpy()
         if hasattr(value, "astype"):
@@ -66,6 +68,7 @@ def as_float64(name: str, value: Any, device: torch.device | str | None = None) 
     except (TypeError, ValueError, RuntimeError) as error:
         raise TypeError(
             f"{name} must be numbers in a tensor, an array or a rectangular list, got {type(value).__name__} ({error})."
+            + (" Mark a missing value with NaN." if isinstance(value, list) and "NoneType" in str(error) else "")
         ) from None
 
 

@@ -24,7 +24,10 @@ class TruncatedNormal(Distribution):
         given = {"loc": loc, "scale": scale, "low": low, "high": high}
         device = next((value.device for value in given.values() if isinstance(value, Tensor)), None)
         values = [as_float64(name, value, device) for name, value in given.items()]
-        self.loc, self.scale, self.low, self.high = torch.broadcast_tensors(*values)
+        try:
+            self.loc, self.scale, self.low, self.high = torch.broadcast_tensors(*values)
+        except RuntimeError:
+            raise ValueError(f"TruncatedNormal needs numbers or vectors of one length, got {given}.") from None
         if not (self.loc.isfinite() & self.scale.isfinite() & (self.scale > 0) & (self.low < self.high)).all():
             raise ValueError(f"TruncatedNormal needs a finite loc, scale > 0 and low < high, got {given}.")
         a, b = (self.low - self.loc) / self.scale, (self.high - self.loc) / self.scale
@@ -41,11 +44,24 @@ class TruncatedNormal(Distribution):
 
     @property
     def arg_constraints(self) -> dict[str, constraints.Constraint]:
-        return {"loc": constraints.real, "scale": constraints.positive}
+        return {
+            "loc": constraints.real,
+            "scale": constraints.positive,
+            "low": constraints.real,
+            "high": constraints.real,
+        }
 
     @property
     def support(self) -> constraints.Constraint:
         return constraints.interval(self.low, self.high)
+
+    @property
+    def mean(self) -> Tensor:
+        a, b = ((-0.5 * ((end - self.loc) / self.scale) ** 2).exp() for end in (self.low, self.high))
+        return self.loc + self.scale * (a - b) / (self._mass.abs() * math.sqrt(2 * math.pi))
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> "TruncatedNormal":
+        return TruncatedNormal(*(value.expand(batch_shape) for value in (self.loc, self.scale, self.low, self.high)))
 
     def cdf(self, value: Tensor) -> Tensor:
         standard = self._sign * (value - self.loc) / self.scale

@@ -1,6 +1,5 @@
 """What is unknown, and what was measured."""
 
-import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -27,8 +26,8 @@ class InverseProblem:
         noise_level: The norm of the whitened noise, if known. The default is sqrt(observations present).
         batch_size: The most rows that a batched `forward` is given at once.
 
-    The model's dtype and device are those of `observations` if it is a floating-point tensor, else those of
-    `forward` if it is a module, else float64 on the CPU.
+    The model's dtype and device are those of its weights if it is a module with some, else those of `observations`
+    if it is a floating-point tensor, else those of the module's buffers, else float64 on the CPU.
     """
 
     def __init__(
@@ -84,8 +83,10 @@ class InverseProblem:
 
 
 def _placement(observations: Any, forward: Any) -> tuple[torch.dtype, torch.device]:
-    held = itertools.chain(forward.parameters(), forward.buffers()) if isinstance(forward, nn.Module) else ()
-    for tensor in itertools.chain([observations], held):
+    weights, buffers = ([*forward.parameters()], [*forward.buffers()]) if isinstance(forward, nn.Module) else ([], [])
+    # Layers with weights take only their own dtype, while our modules follow their input.
+    fixed = weights if len({t.dtype for t in weights + buffers if t.is_floating_point()}) == 1 else []
+    for tensor in [*fixed, observations, *weights, *buffers]:
         if isinstance(tensor, Tensor) and tensor.is_floating_point():
             if tensor.dtype not in (torch.float32, torch.float64):
                 raise TypeError(f"Expected float32 or float64 inputs, got {tensor.dtype}. Call .float() on them.")

@@ -4,11 +4,13 @@ Every tensor argument has shape (members, size).
 """
 
 import math
+import warnings
 
 import torch
 from torch import Tensor, distributions, nn
 
 from .distributions import normal_cdf
+from .fingerprint import Fingerprint
 
 _SMALLEST_PROBABILITY = 2.0**-53
 
@@ -90,6 +92,7 @@ class QuantileTransform(Transform):
     """Any distribution with an inverse CDF. It is evaluated in float64, on the device where it was built."""
 
     sign: Tensor
+    slack: Tensor
 
     def __init__(self, size: int, distribution: distributions.Distribution) -> None:
         first, last = (
@@ -108,6 +111,9 @@ class QuantileTransform(Transform):
             sign=(last - first).sign(),
         )
         self.distribution, self.home = distribution, home
+        lower, upper = self._physical(self.low.new_tensor([[-1.0], [1.0]]).expand(2, size))
+        self.fingerprint = Fingerprint("prior", torch.stack([lower, upper]))
+        self.register_buffer("slack", 1e-6 * (lower.abs() + upper.abs()), persistent=False)
 
     def _physical(self, latent: Tensor) -> Tensor:
         probability = normal_cdf(self.sign * latent.double())
@@ -117,6 +123,10 @@ class QuantileTransform(Transform):
     def to_latent(self, physical: Tensor) -> Tensor:
         inside = physical.clamp(self.low, self.high).to(self.home, torch.float64)
         return _normal_quantile(self.distribution.cdf(inside)).to(physical)
+
+    def standardize(self, physical: Tensor) -> Tensor:
+        outside = (physical < self.low - self.slack) | (physical > self.high + self.slack)
+        return self.to_latent(physical).masked_fill(outside, math.nan)
 
 
 def _normal_quantile(probability: Tensor) -> Tensor:
@@ -156,14 +166,36 @@ def transform_for(label: str, given: object) -> Transform:
 def _build(given: distributions.Distribution, size: int) -> Transform:
     # Exact types, because a subclass may mean something else.
     if type(given) is distributions.Normal:
+        _warn_if_rounded(given.loc, given.scale)
         return NormalTransform(size, loc=given.loc, scale=given.scale)
     if type(given) is distributions.LogNormal:
         return LogNormalTransform(size, loc=given.loc, scale=given.scale, low=0.0)
     if type(given) is distributions.Uniform:
-        # torch rounds Python numbers to float32, perhaps outwards, so stay one such step inside.
-        low, high = given.low.nextafter(given.high), given.high.nextafter(given.low)
-        width = given.high.double() - given.low.double()
-        return UniformTransform(size, start=given.low, width=width, low=low, high=high)
+        _warn_if_rounded(given.mean, given.stddev)
+        # torch rounds Python numbers to float32, perhaps outwards. Stay inside the decimals that were probably
+        # typed, and one rounding step inside where that is a negligible part of the interval.
+        start, stop = _as_typed(given.low).maximum(given.low), _as_typed(given.high).minimum(given.high)
+        margin = 1e-4 * (stop - start)
+        low = given.low.nextafter(given.high).double().clamp(start, start + margin)
+        high = given.high.nextafter(given.low).double().clamp(stop - margin, stop)
+        return UniformTransform(size, start=start, width=stop - start, low=low, high=high)
     if isinstance(given, distributions.MultivariateNormal | distributions.LowRankMultivariateNormal):
         return CorrelatedTransform(size, loc=given.loc, factor=given.scale_tril)
     return QuantileTransform(size, given)
+
+
+def _as_typed(values: Tensor) -> Tensor:
+    """Return in float64 the shortest decimals that round to float32 `values` (any shape)."""
+    if values.dtype != torch.float32:
+        return values.double()
+    return torch.tensor(values.detach().cpu().numpy().astype(str).astype(float), device=values.device)
+
+
+def _warn_if_rounded(center: Tensor, spread: Tensor) -> None:
+    """Warn if float32 is too coarse for a prior with this `center` and `spread`, both of any shape."""
+    if center.dtype == torch.float32 and (torch.finfo(center.dtype).eps * center.abs() > 0.1 * spread).any():
+        warnings.warn(
+            "A prior is so narrow for its size that float32 may have moved it: torch keeps only 7 digits of a "
+            "Python number. Give its arguments as float64 tensors.",
+            stacklevel=2,
+        )

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ..checks import as_float64, as_points, check_flag, check_integer, check_number, check_rows
+from ..fingerprint import Fingerprint
 from .galerkin import Stiffness, gauss_rule, line_basis, square_basis, square_grid
 from .inverse import inverse_root
 from .l1 import L1Scheme
@@ -41,7 +42,7 @@ class FractionalDiffusion(nn.Module):
         fast: Whether the fast path is in use.
     """
 
-    shift: float
+    shift: Tensor
     loads: Tensor
     coefficients: Tensor
     average: Tensor
@@ -68,8 +69,11 @@ class FractionalDiffusion(nn.Module):
         check_number("amplitude", amplitude, -math.inf)
         check_flag("fast", fast)
         self.order, self.degree, self.time_step = float(order), int(degree), float(time_step)
+        times = _checked_times(times, self.time_step)
+        settings = torch.cat([times.new_tensor([self.order, math.log(self.time_step)]), times])
+        self.fingerprint = Fingerprint("order, time_step and times", settings)
         self.stiffness = Stiffness(self.degree)
-        self.scheme = L1Scheme(self.order, self.time_step, _checked_times(times, self.time_step))
+        self.scheme = L1Scheme(self.order, self.time_step, times)
 
         clock = self.time_step * torch.arange(1, self.scheme.steps + 1, dtype=torch.float64, device="cpu")
         loads = amplitude * _project_source(source, clock, self.degree)
@@ -79,7 +83,8 @@ class FractionalDiffusion(nn.Module):
         separated = _separate(loads) if fast else None
         expansion = separated and fit_expansion(self.scheme, separated[0], self.time_step, self.order)
         self.fast = expansion is not None
-        self.shift, coefficients = expansion or (self.scheme.lead, loads.new_zeros(0, 0))
+        shift, coefficients = expansion or (self.scheme.lead, loads.new_zeros(0, 0))
+        self.register_buffer("shift", loads.new_tensor(shift))
         self.register_buffer("loads", separated[1] if separated and self.fast else loads.contiguous())
         self.register_buffer("coefficients", coefficients)
         self.register_buffer("average", average.clone())
@@ -112,6 +117,8 @@ class FractionalDiffusion(nn.Module):
     def _solve(self, kappa: Tensor, readout: Tensor) -> Tensor:
         """Solve for (members, points) `kappa`, and evaluate with a (modes - 1, places) `readout`."""
         check_rows("kappa", kappa, len(self.points), "for each of solver.points")
+        if kappa.dtype not in (torch.float32, torch.float64):
+            raise TypeError(f"kappa must be float32 or float64, got {kappa.dtype}. Call .float() on it.")
         size, readout = self.stiffness.size, readout.to(kappa)
         # Stepping makes many more calls a chunk, and gains from larger ones.
         held = size * (max(size, self.coefficients.shape[1]) if self.fast else max(size, self.scheme.steps) // 4)
@@ -123,13 +130,14 @@ class FractionalDiffusion(nn.Module):
         # Both comparisons are false for NaN. A bad member is solved with kappa = 1, so no NaN reaches linalg.
         valid = ((kappa.amin(1) >= 0) & (kappa.amax(1) < 1e-6 * torch.finfo(kappa.dtype).max))[:, None]
         matrices = self.stiffness(torch.where(valid, kappa, 1))
-        matrices.diagonal(dim1=1, dim2=2).add_(self.shift)
+        shift = self.shift.to(kappa)
+        matrices.diagonal(dim1=1, dim2=2).add_(shift)
         root, failed = inverse_root(matrices)
         del matrices  # reusing its memory is much faster than asking the system for more
         valid = valid & ~failed[:, None]
         loads = self.loads.to(kappa)
         if self.fast:
-            modes = apply_expansion(root, loads, self.shift, self.coefficients.to(kappa))
+            modes = apply_expansion(root, loads, shift, self.coefficients.to(kappa))
         else:
             inverse = root.mT @ root
             modes = self.scheme(lambda side: torch.bmm(side[:, None], inverse)[:, 0], loads, len(kappa))

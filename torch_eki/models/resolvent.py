@@ -43,16 +43,17 @@ def fit_expansion(scheme: L1Scheme, profile: Tensor, time_step: float, order: fl
     return None
 
 
-def apply_expansion(root: Tensor, load: Tensor, shift: float, coefficients: Tensor) -> Tensor:
+def apply_expansion(root: Tensor, load: Tensor, shift: Tensor, coefficients: Tensor) -> Tensor:
     """Return (members, times, modes) solutions.
 
     Args:
         root: (members, modes, modes), with root^T root = (K + s I)^-1.
         load: (modes,) the source's shape in space.
+        shift: 0-d, s.
         coefficients: (times, terms).
     """
-    identity = torch.eye(len(load), dtype=load.dtype, device=load.device)
-    doubled = torch.baddbmm(identity, root.mT, root, beta=-2, alpha=4 * shift)  # 2 (2 B - I)
+    doubled = torch.bmm(root.mT, root).mul_(4 * shift)
+    doubled.diagonal(dim1=1, dim2=2).sub_(2)  # 2 (2 B - I)
     # Row vectors, because batched vector-matrix products are faster than matrix-vector ones.
     first = torch.bmm(torch.bmm((shift * load).expand(len(root), 1, -1), root.mT), root)
     terms = [first, torch.bmm(first, doubled) / 2]
