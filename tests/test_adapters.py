@@ -127,3 +127,16 @@ def test_bad_adapters_are_refused(make, message):
 def test_a_programs_output_is_read_as_programs_write_it(content, tmp_path):
     (tmp_path / "written").write_bytes(content)
     assert eki.Command(["cp", tmp_path / "written", "{output}"])(torch.ones(1, 1)).tolist() == [[0.125, -15]]
+
+
+def test_a_template_takes_formats_and_must_name_every_parameter(tmp_path):
+    def model(text):
+        (tmp_path / "deck").write_text(text)
+        return eki.Command(["cp", "{input}", "{output}"], template=tmp_path / "deck")
+
+    assert model("{a:8.0f}{b:10.2E}")(double([[1.7, 0.12345]]), ["a", "b"]).tolist() == [[2, 0.123]]
+    with pytest.raises(ValueError, match="got no {b}"):
+        model("{a} {B}")(POINTS, ["a", "b"])
+    eki.AskTell(decay_problem(model("{size} {rate}")), checkpoint=tmp_path / "run.pt")
+    with pytest.raises(ValueError, match="differs in: model"):
+        eki.AskTell(decay_problem(model("{rate} {size}")), checkpoint=tmp_path / "run.pt")

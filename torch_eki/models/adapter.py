@@ -80,8 +80,8 @@ class Adapter(MemberModel):
         self.executor = executor
 
     @abstractmethod
-    def _task(self) -> Task:
-        """Return what a worker calls with one member's (parameters,) values and their names."""
+    def _task(self, names: Sequence[str]) -> Task:
+        """Return what a worker calls with one member's (parameters,) values and their `names`."""
 
     def __call__(self, parameters: Tensor, names: Sequence[str] | None = None) -> Tensor:
         """Map (members, parameters) to (members, outputs), with NaN in the rows that failed."""
@@ -98,8 +98,8 @@ class Adapter(MemberModel):
     def solve_each(
         self, members: Mapping[int, Tensor], names: Sequence[str], size: int | None, journal: Journal | None
     ) -> Generator[tuple[int, Solved], None, None]:
-        folder = journal.folder if journal else None
-        jobs = [_Job(self._task(), index, row.numpy(), names, size, folder) for index, row in members.items()]
+        task, folder = self._task(names), journal.folder if journal else None
+        jobs = [_Job(task, index, row.numpy(), names, size, folder) for index, row in members.items()]
         finished = self._in_parallel(self.executor, jobs) if self.executor else ((job, job.run()) for job in jobs)
         try:
             for job, (outputs, cause) in finished:

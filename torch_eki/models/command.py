@@ -1,5 +1,6 @@
 """An external program as a forward model."""
 
+import hashlib
 import os
 import re
 import shutil
@@ -19,6 +20,7 @@ from ..storage import PathLike
 from .adapter import Adapter, SolveFailed, Task
 
 _STDERR_TAIL = 1000
+_PLACEHOLDER = re.compile(r"\{([^{}]+?)(?::(\+?\d*(?:\.\d+)?[eEfgG]))?\}")
 
 
 class Command(Adapter):
@@ -28,11 +30,12 @@ class Command(Adapter):
 
     Args:
         arguments: The program and its arguments. In them, {input} and {output} become the two files' paths,
-            {here} becomes `base`, and a parameter's name in braces becomes its value.
+            {here} becomes `base`, and a parameter's name in braces becomes its value, as in {k} or {k:10.4f}.
         input_file: Written for the program, with one "name value" line a parameter.
         output_file: Read afterwards: one number an observation, separated by spaces, commas or line ends.
             Between semicolons a comma is a decimal mark. "stdout.txt" is what the program printed.
-        template: A text file to write as the input instead, with the same replacements.
+        template: A text file to write as the input instead, with the same replacements. It and the arguments
+            must together name every parameter.
         read_output: Maps the output file's path to the numbers, for any other format.
         base: The folder that a relative program, a script as its first argument, `template` and `work_dir`
             start from. The default is the current one.
@@ -59,7 +62,7 @@ class Command(Adapter):
             raise TypeError(f'arguments must be a list such as ["./simulate", "{{input}}"], got {arguments!r}.')
         here = Path(base).absolute()
         program, *rest = (str(argument).replace("{here}", str(here)) for argument in arguments)
-        found = shutil.which(here / program if os.path.dirname(program) else program)
+        found = (None if os.path.dirname(program) else shutil.which(program)) or shutil.which(here / program)
         if found is None:
             raise ValueError(f"Expected an executable program, got {program!r}. Check its path and permissions.")
         if rest and rest[0] not in (input_file, output_file) and os.path.isfile(here / rest[0]):
@@ -76,6 +79,8 @@ class Command(Adapter):
             else (here / template).read_bytes().replace(b"{here}", bytes(here)).decode("latin-1")
         )
         self.label = " ".join(Path(str(argument)).name for argument in arguments)
+        if template is not None:  # so that a checkpoint notices a change
+            self.label += f" with template {hashlib.sha256((here / template).read_bytes()).hexdigest()[:8]}"
         folder = None if work_dir is None else here / work_dir
         self._program = _Program(
             (os.path.abspath(found), *rest),
@@ -87,7 +92,15 @@ class Command(Adapter):
             timeout,
         )
 
-    def _task(self) -> Task:
+    def _task(self, names: Sequence[str]) -> Task:
+        if (template := self._program.template) is not None:
+            texts = [template.encode("latin-1").decode(errors="replace"), *self._program.arguments]
+            used = {match[1] for text in texts for match in _PLACEHOLDER.finditer(text)}
+            if absent := [f"{{{name}}}" for name in names if name not in used]:
+                raise ValueError(
+                    f"Expected every parameter in the template or the arguments, got no {', '.join(absent[:10])}. "
+                    "Write it there, in the prior's spelling."
+                )
         return self._program
 
 
@@ -151,7 +164,13 @@ class _Program:
 
 def _fill(text: str, fields: Mapping[str, str]) -> str:
     """Replace the known {names} in one pass, and leave all other braces alone."""
-    return re.sub(r"\{([^{}]+)\}", lambda match: fields.get(match[1], match[0]), text)
+
+    def value(match: re.Match[str]) -> str:
+        if match[1] not in fields:
+            return match[0]
+        return format(float(fields[match[1]]), match[2]) if match[2] else fields[match[1]]
+
+    return _PLACEHOLDER.sub(value, text)
 
 
 def _read_numbers(path: Path) -> list[float]:

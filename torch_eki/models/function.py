@@ -38,7 +38,7 @@ class Function(Adapter):
         self.label = getattr(getattr(function, "func", function), "__name__", type(function).__name__)
         self._call = partial(_call, function, keywords, timeout)
 
-    def _task(self) -> Task:
+    def _task(self, names: Sequence[str]) -> Task:
         return self._call
 
 
