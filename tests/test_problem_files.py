@@ -136,3 +136,31 @@ def test_the_fractional_model_takes_scattered_rows_in_any_order(solve):
 def test_a_mistake_in_the_file_is_named(solve, old, new, message):
     with pytest.raises(SystemExit, match=message):
         solve(FUNCTION.replace(old, new))
+
+
+@pytest.mark.parametrize(
+    "prior",
+    [
+        "gumbel, loc: 45, scale: 5",
+        "loguniform, low: 1, high: 1000",
+        "weibull, scale: 50, concentration: 3",
+        "pareto, scale: 20, alpha: 1",
+    ],
+)
+def test_priors_that_torch_builds_from_transforms_work(solve, prior):
+    result = solve(FUNCTION.replace("lognormal, median: 30, scale: 1.0", prior), "update=uki")
+    assert float(result.estimate[0]) == pytest.approx(45, rel=0.05)
+
+
+def test_a_files_method_settings_apply_whenever_that_method_runs(solve):
+    text = FUNCTION + "method: {name: local_pc, budget: 7}\n"
+    assert solve(text).model_evaluations == solve(text, "method=local_pc").model_evaluations == 7
+    assert solve(text, "method.budget=8").model_evaluations == 8
+    assert solve(text, "method=direct").model_evaluations > 20
+
+
+def test_a_refused_resumption_leaves_a_finished_run_finished(solve, cli):
+    solve()
+    with pytest.raises(SystemExit, match="belongs to another run"):
+        cli(solve.folder / "config.yaml", *QUICK, "hydra.run.dir=run0", "seed=0", "problem.noise_std=0.1")
+    assert "failed" not in cli("report", "run0")

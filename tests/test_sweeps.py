@@ -129,3 +129,14 @@ def test_every_experiment_composes(name):
 def test_an_experiment_is_a_sweep_whose_values_can_be_replaced(cli):
     cli("+experiment=table2", "method=direct,ampc", "repeats=1", *QUICK[1:], "hydra.sweep.dir=s")
     assert runs("s/1_method=ampc")[0]["offline_evaluations"] == 46
+
+
+def test_a_report_counts_each_seed_once(cli):
+    cli("-m", *QUICK, "seed=0,1", "repeats=2", "hydra.sweep.dir=s")
+    cli("report", "s")
+    with open("s/report/table.csv", encoding="utf-8-sig") as file:
+        assert [row["runs"] for row in csv.DictReader(file)] == ["3"]
+
+
+def test_the_wrong_folder_key_is_pointed_out(cli):
+    assert "Use hydra.run.dir" in cli(*QUICK, "hydra.sweep.dir=s")

@@ -88,6 +88,16 @@ class UniformTransform(Transform):
         return 2 * (physical - self.start) / self.width - 1
 
 
+class _Shared:
+    """Holds a distribution that copies of its module share. torch breaks some, such as Gumbel, in copying them."""
+
+    def __init__(self, distribution: distributions.Distribution) -> None:
+        self.cdf, self.icdf = distribution.cdf, distribution.icdf
+
+    def __deepcopy__(self, memo: dict) -> "_Shared":
+        return self
+
+
 class QuantileTransform(Transform):
     """Any distribution with an inverse CDF. It is evaluated in float64, on the device where it was built."""
 
@@ -110,7 +120,7 @@ class QuantileTransform(Transform):
             # Under a decreasing transform torch's icdf decreases, while its cdf still increases.
             sign=(last - first).sign(),
         )
-        self.distribution, self.home = distribution, home
+        self.distribution, self.home = _Shared(distribution), home
         lower, upper = self._physical(self.low.new_tensor([[-1.0], [1.0]]).expand(2, size))
         self.fingerprint = Fingerprint("prior", torch.stack([lower, upper]))
         self.register_buffer("slack", 1e-6 * (lower.abs() + upper.abs()), persistent=False)

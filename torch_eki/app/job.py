@@ -37,18 +37,30 @@ def run_job(given: DictConfig) -> None:
     folder = Path(hydra.runtime.output_dir)
     sweep = Path(hydra.sweep.dir) if hydra.mode == RunMode.MULTIRUN else None
     (folder / ERROR_FILE).unlink(missing_ok=True)
+    earlier = _written(folder)
+    kind, other = ("sweep", "run") if sweep else ("run", "sweep")
+    given_keys = {override.partition("=")[0] for override in hydra.overrides.hydra}
+    if f"hydra.{other}.dir" in given_keys and f"hydra.{kind}.dir" not in given_keys:
+        log.warning("Warning: a %s ignores hydra.%s.dir and starts afresh. Use hydra.%s.dir.", kind, other, kind)
     try:
         with ExitStack() as stack:
             varied = config.varied(sweep, hydra.overrides.task) if sweep else {}
             _Job(config.plain(given), folder, sweep, int(hydra.job.num) if sweep else 0, varied, stack).run()
     except Exception as error:
         message = _explain(error, folder)
-        with suppress(OSError):
-            (folder / ERROR_FILE).write_text(f"{message}\n\n{traceback.format_exc()}", encoding="utf-8")
+        # A refusal that left an earlier run's results alone does not make that run a failure.
+        if not (isinstance(error, ValueError | TypeError) and earlier is not None and earlier == _written(folder)):
+            with suppress(OSError):
+                (folder / ERROR_FILE).write_text(f"{message}\n\n{traceback.format_exc()}", encoding="utf-8")
         if sweep:
             log.error("%s failed: %s", folder.name, message)
             message = f"Job {folder.name} failed: {message}\nTo list all failed jobs: torch-eki report {_shown(sweep)}"
         raise RuntimeError(message) from error  # a plain type, which every launcher can send back
+
+
+def _written(folder: Path) -> int | None:
+    """Return when the folder's summary was written, if it has one."""
+    return (folder / summary.FILE).stat().st_mtime_ns if (folder / summary.FILE).exists() else None
 
 
 def _explain(error: Exception, folder: Path) -> str:

@@ -21,10 +21,20 @@ from .examples import field_on_grid
 from .settings import check_choice, check_keys
 from .tables import read_columns
 
+
+def _log_uniform(low: torch.Tensor, high: torch.Tensor) -> distributions.Distribution:
+    if not (low > 0).all():
+        raise ValueError("low must be above 0.")
+    return distributions.TransformedDistribution(
+        distributions.Uniform(low.log(), high.log()), distributions.ExpTransform()
+    )
+
+
 _DISTRIBUTIONS: dict[str, Any] = {
     "normal": distributions.Normal,
     "lognormal": distributions.LogNormal,
     "uniform": distributions.Uniform,
+    "loguniform": _log_uniform,
     "truncated_normal": TruncatedNormal,
     "multivariate_normal": distributions.MultivariateNormal,
     "exponential": distributions.Exponential,
@@ -107,7 +117,13 @@ def _read_data(
             require(column, (numbers >= 0) & (numbers <= 1), "a number in [0, 1]", "Rescale to the unit square")
     if cov is not None:
         names = [f"column {i + 1}" for i in range(len(values))]
-        matrix = read_columns(base / str(cov), names, header=names, decimal=data["decimal"])
+        try:
+            matrix = read_columns(base / str(cov), names, header=names, decimal=data["decimal"])
+        except ValueError as error:
+            raise ValueError(
+                f"problem.noise_cov must be a {len(names)} x {len(names)} matrix, with a row and a column for each "
+                f"data row, missing values included. {error}"
+            ) from None
         cov = np.stack(list(matrix.values.values()), 1)
         if len(cov) != len(values):
             raise refusal(

@@ -31,12 +31,19 @@ def register(path: Path) -> str:
         _check_section("the file", content, known | dict.fromkeys(_GROUPS))
         if not content.get("problem"):
             raise ValueError("Expected a problem section with model, priors, data and noise_std, got none.")
-        choices = [_choose(group, content.pop(group), path) for group in _GROUPS if content.get(group) is not None]
+        chosen = {group: _choose(group, content[group], path) for group in _GROUPS if content.get(group) is not None}
     except (TypeError, ValueError) as error:
         raise ValueError(f"{path}: {error}") from None
     content = {key: value for key, value in content.items() if key not in _GROUPS}
     content["problem"]["base"] = str(path.absolute().parent / str(content["problem"].get("base", ".")))
-    ConfigStore.instance().store(_NAME, {"defaults": ["own_problem", "_self_", *choices], **content})
+    defaults: list[Any] = ["own_problem", "_self_"]
+    for group, (name, options) in chosen.items():
+        if options:  # These apply whenever their own name is chosen, also on the command line, and never otherwise.
+            hidden = f"hydra/{_NAME}_{group}_{name}"  # --help lists no group under hydra/
+            ConfigStore.instance().store(name, options, group=hidden)
+            defaults.append({f"optional {hidden}@{group}": f"${{{group}}}"})
+    defaults += [{f"override {group}": name} for group, (name, _) in chosen.items()]
+    ConfigStore.instance().store(_NAME, {"defaults": defaults, **content})
     return _NAME
 
 
@@ -71,14 +78,11 @@ def _check_section(where: str, given: Any, known: dict[str, Any]) -> None:
             _check_section(key if where == "the file" else f"{where}.{key}", value, known[key])
 
 
-def _choose(group: str, given: Any, path: Path) -> dict[str, str]:
-    """Turn `method: ampc` or `method: {name: ampc, degree: 1}` into an entry of the defaults list."""
+def _choose(group: str, given: Any, path: Path) -> tuple[str, dict[str, Any]]:
+    """Split `method: ampc` or `method: {name: ampc, degree: 1}` into the name and its settings."""
     options = dict(given) if isinstance(given, dict) and group != "launcher" else {"name": given}
     name = options.pop("name", None)
     check_choice(f"The name of {group}", name, sorted(file.stem for file in (config.FOLDER / group).glob("*.yaml")))
-    if options:
-        for key in {"surrogate", "solves"} & {key for key, value in options.items() if value is not None}:
-            options[key] = str(path.absolute().parent / str(options[key]))
-        # An option of its own, so that method=direct on the command line replaces these settings too.
-        ConfigStore.instance().store(_NAME, {"defaults": [name, "_self_"], **options}, group=group)
-    return {f"override {group}": _NAME if options else name}
+    for key in {"surrogate", "solves"} & {key for key, value in options.items() if value is not None}:
+        options[key] = str(path.absolute().parent / str(options[key]))
+    return name, options

@@ -23,6 +23,7 @@ _COLUMNS = {
     "online_evaluations": ("Online solves", ".0f"),
     "offline_seconds": ("Offline s", ".3f"),
     "online_seconds": ("Online s", ".3f"),
+    "warned_runs": ("Warned", "d"),
     "stop_reasons": ("Stopped by", "s"),
 }
 

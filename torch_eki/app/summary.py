@@ -81,13 +81,13 @@ def read(folder: Path) -> dict[str, Any]:
         version = content["format"]
         if version == FORMAT:
             for run in content["runs"]:
-                run["stop_reason"], statistics([run[key] for key in MEASURES]), band([run], "misfit")
+                run["seed"], run["stop_reason"], statistics([run[key] for key in MEASURES]), band([run], "misfit")
             for key in ("method", "update"):
                 content["settings"][key]["name"]
     except (ValueError, KeyError, TypeError, IndexError, OSError) as error:
         raise ValueError(f"{FILE} is damaged ({type(error).__name__}: {error})") from None
     if version != FORMAT:
-        raise ValueError(f"expected {FILE} in format {FORMAT}, got format {version}. Upgrade torch_eki")
+        raise ValueError(f"expected {FILE} in format {FORMAT}, got format {version!r}. Upgrade torch_eki")
     return content
 
 

@@ -35,7 +35,10 @@ class Row:
 
     @property
     def runs(self) -> list[dict[str, Any]]:
-        return [run for job in self.jobs for run in job.runs]
+        """Each run once, though jobs may overlap in their seeds."""
+        places = [(job.settings.get("example.truth_seed"), job.settings.get("problem.base")) for job in self.jobs]
+        pairs = zip(places, self.jobs, strict=True)
+        return list({(place, run["seed"]): run for place, job in pairs for run in job.runs}.values())
 
     @property
     def size(self) -> int:
