@@ -86,11 +86,11 @@ def kalman_update(observations, parameters, members, device, seconds):
     random = np.random.default_rng(0)
     x, y, noise = (random.normal(size=(rows, members)) for rows in (parameters, observations, observations))
     data, std = random.normal(size=observations), random.uniform(0.5, 2, observations)
-    noise *= std[:, None]
     tx, ty, tnoise, tdata, tstd = (torch.tensor(a.T.copy(), device=device) for a in (x, y, noise, data, std))
+    noise *= std[:, None]  # each side gets the perturbations in the form in which it would draw them
 
     def ours():
-        return perturbed_update(tx, (tdata - ty).div_(tstd), tnoise / tstd, 1.0)
+        return perturbed_update(tx, (tdata - ty).div_(tstd), tnoise, 1.0)
 
     def theirs():
         smoother, start = ESMDA(std**2, data, alpha=1), clock()

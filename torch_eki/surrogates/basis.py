@@ -94,7 +94,7 @@ class Basis(nn.Module):
         first, *others = self.factors[: max(1, degree), : term_count(self.dimension, degree)]
         values = flat.index_select(0, first)
         for factor in others:
-            values = values * flat.index_select(0, factor)
+            values.mul_(flat.index_select(0, factor))
         return values.T
 
     def from_frame(self, coefficients: Tensor, degree: int, center: Tensor, scale: Tensor) -> Tensor:
