@@ -2,6 +2,7 @@
 # An active environment is used as it is, and only what it lacks is added. Otherwise .venv is made.
 
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+unset PYTHONDONTWRITEBYTECODE # pip compiles nothing below, so every process would otherwise compile torch anew
 
 make_venv() {
     for candidate in python3 python3.13 python3.12 python3.11 python; do
