@@ -47,6 +47,12 @@ def check_rows(name: str, value: Any, columns: int, meaning: str) -> None:
         )
 
 
+def check_precision(name: str, value: Tensor) -> None:
+    """Require a `value` (any shape) in float32 or float64, since torch's linear algebra takes no other."""
+    if value.dtype not in (torch.float32, torch.float64):
+        raise TypeError(f"{name} must be float32 or float64, got {value.dtype}. Convert with .float().")
+
+
 def as_float64(name: str, value: Any, device: torch.device | str | None = None) -> Tensor:
     """Copy a number, list, array or tensor into a float64 tensor. Masked entries become NaN."""
     if isinstance(value, Tensor):

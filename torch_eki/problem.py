@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .checks import as_float64, check_integer, check_number
+from .checks import as_float64, check_integer, check_number, check_precision
 from .noise import Noise
 from .priors import Prior, PriorLike
 
@@ -88,7 +88,6 @@ def _placement(observations: Any, forward: Any) -> tuple[torch.dtype, torch.devi
     fixed = weights if len({t.dtype for t in weights + buffers if t.is_floating_point()}) == 1 else []
     for tensor in [*fixed, observations, *weights, *buffers]:
         if isinstance(tensor, Tensor) and tensor.is_floating_point():
-            if tensor.dtype not in (torch.float32, torch.float64):
-                raise TypeError(f"Expected float32 or float64 inputs, got {tensor.dtype}. Call .float() on them.")
+            check_precision("The observations and the model", tensor)
             return tensor.dtype, tensor.device
     return torch.float64, observations.device if isinstance(observations, Tensor) else torch.device("cpu")

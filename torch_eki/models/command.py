@@ -72,15 +72,12 @@ class Command(Adapter):
                 raise ValueError(f"Expected a file name inside the member's work folder, got {name!r}.")
         if template is not None and not (here / template).is_file():
             raise ValueError(f"template must be a file, got {here / template}. Check the path.")
-        # latin-1 carries any bytes of a template through unchanged.
-        text = (
-            None
-            if template is None
-            else (here / template).read_bytes().replace(b"{here}", bytes(here)).decode("latin-1")
-        )
         self.label = " ".join(Path(str(argument)).name for argument in arguments)
-        if template is not None:  # so that a checkpoint notices a change
-            self.label += f" with template {hashlib.sha256((here / template).read_bytes()).hexdigest()[:8]}"
+        text = None
+        if template is not None:
+            content = (here / template).read_bytes()
+            text = content.replace(b"{here}", bytes(here)).decode("latin-1")  # which carries any bytes unchanged
+            self.label += f" with template {hashlib.sha256(content).hexdigest()[:8]}"  # for checkpoints to compare
         folder = None if work_dir is None else here / work_dir
         self._program = _Program(
             (os.path.abspath(found), *rest),

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..checks import as_float64, as_points, check_flag, check_integer, check_number, check_rows
+from ..checks import as_float64, as_points, check_flag, check_integer, check_number, check_precision, check_rows
 from ..fingerprint import Fingerprint
 from .galerkin import Stiffness, gauss_rule, line_basis, square_basis, square_grid
 from .inverse import inverse_root
@@ -117,8 +117,7 @@ class FractionalDiffusion(nn.Module):
     def _solve(self, kappa: Tensor, readout: Tensor) -> Tensor:
         """Solve for (members, points) `kappa`, and evaluate with a (modes - 1, places) `readout`."""
         check_rows("kappa", kappa, len(self.points), "for each of solver.points")
-        if kappa.dtype not in (torch.float32, torch.float64):
-            raise TypeError(f"kappa must be float32 or float64, got {kappa.dtype}. Call .float() on it.")
+        check_precision("kappa", kappa)
         size, readout = self.stiffness.size, readout.to(kappa)
         # Stepping makes many more calls a chunk, and gains from larger ones.
         held = size * (max(size, self.coefficients.shape[1]) if self.fast else max(size, self.scheme.steps) // 4)
