@@ -23,7 +23,7 @@ from torch.distributions import Normal
 from torch.utils.flop_counter import FlopCounterMode
 
 import torch_eki as eki
-from torch_eki.app.examples import uniform_grid
+from torch_eki.app.reading.examples import uniform_grid
 from torch_eki.updates.kalman import perturbed_update
 
 TIMES = [0.25, 0.75, 1.0]

@@ -8,7 +8,7 @@ import torch
 from measuring import hardware
 
 import torch_eki as eki
-from torch_eki.app.examples import example_case
+from torch_eki.app.reading.examples import example_case
 
 RULES = {
     "RegularizingEKI": eki.RegularizingEKI(),

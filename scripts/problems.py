@@ -6,8 +6,8 @@ import torch
 from torch.distributions import LogNormal, Normal
 
 import torch_eki as eki
-from torch_eki.app import config
-from torch_eki.app.examples import example_case
+from torch_eki.app.reading import config
+from torch_eki.app.reading.examples import example_case
 from torch_eki.randomness import RandomStream
 
 

@@ -6,9 +6,9 @@ from cases import METHODS, RULES, decay_problem, example
 from pretend_gpu import DEVICE, PretendGpu
 
 import torch_eki as eki
-from torch_eki.app import config
-from torch_eki.app.devices import choose_device, parallel_jobs
-from torch_eki.app.examples import example_case
+from torch_eki.app.reading import config
+from torch_eki.app.reading.devices import choose_device, parallel_jobs
+from torch_eki.app.reading.examples import example_case
 
 COMBINATIONS = [*itertools.product(["direct"], RULES), *itertools.product(list(METHODS)[1:], ["regularizing"])]
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 from cases import ROOT, TUTORIAL
-from test_command import runs
+from jobs import runs
 
 import torch_eki as eki
 

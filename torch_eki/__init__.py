@@ -3,25 +3,28 @@
 The names in `__all__` are the public interface. Everything else may change.
 """
 
-from .asktell import AskTell
-from .distributions import TruncatedNormal
+from . import old_names
+from .diffusion.fields import KarhunenLoeveField, RadialBasisField
+from .diffusion.fractional_diffusion import FractionalDiffusion
 from .errors import InversionError, TooManyFailures
-from .inversion import invert
+from .inversion.asktell import AskTell
+from .inversion.invert import invert
+from .inversion.result import Iteration, Result
 from .methods.ampc import AMPC
+from .methods.base import Method, Predictor
 from .methods.direct import Direct
 from .methods.local_pc import LocalPC
 from .methods.pc import PC
-from .models.command import Command
-from .models.fields import KarhunenLoeveField, RadialBasisField
-from .models.fractional_diffusion import FractionalDiffusion
-from .models.function import Function
-from .problem import InverseProblem
-from .result import Iteration, Result
-from .state import StopReason
+from .problem.distributions import TruncatedNormal
+from .problem.problem import InverseProblem
+from .simulators.command import Command
+from .simulators.function import Function
 from .surrogates.chaos import PolynomialChaos
 from .updates.aldi import ALDI
+from .updates.base import EnsembleRule, UpdateRule
 from .updates.esmda import ESMDA
 from .updates.regularizing import RegularizingEKI
+from .updates.state import State, Step, StopReason
 from .updates.tempered import TemperedEKI
 from .updates.uki import UKI
 
@@ -34,6 +37,7 @@ __all__ = [
     "AskTell",
     "Command",
     "Direct",
+    "EnsembleRule",
     "FractionalDiffusion",
     "Function",
     "InverseProblem",
@@ -41,13 +45,20 @@ __all__ = [
     "Iteration",
     "KarhunenLoeveField",
     "LocalPC",
+    "Method",
     "PolynomialChaos",
+    "Predictor",
     "RadialBasisField",
     "RegularizingEKI",
     "Result",
+    "State",
+    "Step",
     "StopReason",
     "TemperedEKI",
     "TooManyFailures",
     "TruncatedNormal",
+    "UpdateRule",
     "invert",
 ]
+
+old_names.register()

@@ -10,7 +10,7 @@ import hydra
 from hydra.errors import HydraException
 from omegaconf import DictConfig
 
-from . import config, problem_file
+from .reading import config, problem_file
 
 _FLAGS_WITH_VALUES = re.compile(r"-(c|p|i|cp|cn|cd|-cfg|-package|-info|-config-\w+|-experimental-rerun)")
 
@@ -21,7 +21,7 @@ def main() -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra pass errors on, instead of printing a traceback
     try:
         if sys.argv[1:2] == ["report"]:
-            from . import report
+            from .writing import report
 
             report.main(sys.argv[2:])
         else:
@@ -40,7 +40,7 @@ def main() -> None:
 
 
 def _task(settings: DictConfig) -> None:
-    from .job import run_job  # TensorBoard and matplotlib take a second to load, which --help need not wait for
+    from .running.job import run_job  # TensorBoard and matplotlib take a second to load, which --help need not wait for
 
     run_job(settings)
 

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from ..checks import check_integer, check_number
-from ..evaluation import TrueModel
 from ..randomness import RandomStream
-from ..state import State
 from ..surrogates.basis import term_count
 from ..surrogates.least_squares import RankDeficientDesign
 from ..updates.base import UpdateRule
+from ..updates.state import State
 from .base import Predictor
+from .model import Solving, TrueModel
 from .pc import PC, POINTS_PER_TERM, ChaosPredictor
 
 
@@ -52,21 +52,21 @@ class _AdaptivePredictor(ChaosPredictor):
         super().__init__(method, model, random)
         self.method = method
 
-    def predict(self, state: State) -> tuple[Tensor, Tensor | None]:
+    def predict(self, state: State) -> Solving[tuple[Tensor, Tensor | None]]:
         # Step 3 of the last iteration is made here, so that no refinement follows the final update.
-        if state.iteration > 0 and (outputs := self.model.check(state.answer)) is not None:
+        if state.iteration > 0 and (outputs := (yield from self.model.check(state.answer))) is not None:
             mean = state.answer.mean(0)
             self.compare(mean, outputs)
             if not (self.surrogate_error or 0) <= self.method.tolerance:
-                self._refine(mean)
+                yield from self._refine(mean)
         # Step 2.
-        return super().predict(state)
+        return (yield from super().predict(state))
 
-    def _refine(self, center: Tensor) -> None:
+    def _refine(self, center: Tensor) -> Solving[None]:
         """Algorithm 2, in the cube around a (parameters,) latent `center`."""
         degree = self.method.degree if self.method.correction_degree is None else self.method.correction_degree
         count = POINTS_PER_TERM * term_count(len(center), degree)
-        parameters, outputs = self.solve_design(
+        parameters, outputs = yield from self.solve_design(
             count, lambda n: center + self.method.radius * self.random.uniform(n, len(center))
         )
         # Pressed against a bound, the cube is flat in physical units and supports only a lower degree.

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..checks import check_rows
-from ..problem import InverseProblem
+from ..problem.problem import InverseProblem
 from ..surrogates.local import LocalFit
 
 _MAX_DIRECTIONS = 2000

@@ -5,10 +5,10 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from ..evaluation import TrueModel
 from ..randomness import RandomStream
-from ..state import State, Step
 from ..updates.base import UpdateRule
+from ..updates.state import State, Step
+from .model import Solving, TrueModel
 
 
 class Predictor(ABC):
@@ -20,15 +20,17 @@ class Predictor(ABC):
         self.surrogate_error: float | None = None
         self.prior_surrogate: nn.Module | None = None
 
-    def prepare(self, state: State) -> None:  # noqa: B027
+    def prepare(self, state: State) -> Solving[None]:
         """Run the offline stage."""
+        yield from ()
 
     @abstractmethod
-    def predict(self, state: State) -> tuple[Tensor, Tensor | None]:
+    def predict(self, state: State) -> Solving[tuple[Tensor, Tensor | None]]:
         """Return (members, observations) outputs, and the indices of the good rows, or None if all are."""
 
-    def review(self, old: State, step: Step) -> Step | None:
+    def review(self, old: State, step: Step) -> Solving[Step | None]:
         """Return the step to take, given the rule's proposal, or None to predict `old` again."""
+        yield from ()
         return step
 
     def surrogate_at(self, latent: Tensor) -> Tensor | None:

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ..evaluation import TrueModel
 from ..randomness import RandomStream
-from ..state import State
 from ..updates.base import UpdateRule
+from ..updates.state import State
 from .base import Method, Predictor
+from .model import Solving, TrueModel
 
 
 @dataclass(frozen=True)
@@ -20,5 +20,5 @@ class Direct(Method):
 
 
 class _DirectPredictor(Predictor):
-    def predict(self, state: State) -> tuple[Tensor, Tensor | None]:
-        return self.model.solve(state.ensemble)
+    def predict(self, state: State) -> Solving[tuple[Tensor, Tensor | None]]:
+        return (yield from self.model.solve(state.ensemble))

@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from ..checks import as_float64, check_integer, check_number
-from ..evaluation import TrueModel
 from ..randomness import RandomStream
-from ..state import State, Step, StopReason
 from ..surrogates.local import LocalFit, sensitivity_scaling
 from ..updates.base import UpdateRule
+from ..updates.state import State, Step, StopReason
 from .archive import Archive
 from .base import Method, Predictor
+from .model import Solving, TrueModel
 
 _DESIGN_STEP = 0.5  # in prior standard deviations
 _DESIGN_ROUNDS = 8
@@ -113,7 +113,7 @@ class _LocalPredictor(Predictor):
             check_integer("budget", method.budget, least, "The first fit and one check need that many solves.")
             model.budget = method.budget
 
-    def prepare(self, state: State) -> None:
+    def prepare(self, state: State) -> Solving[None]:
         """Solve the mean and one step along each direction that the solves so far do not span."""
         center, batch = state.answer.mean(0), self.method.batch
         for attempt in range(_DESIGN_ROUNDS + 1):
@@ -127,9 +127,10 @@ class _LocalPredictor(Predictor):
             spare += int(min(-needed % batch, max(0, self._left() - needed - 1)))  # a full batch, if a check remains
             # A step that failed is tried again on the other side, and shorter.
             steps = torch.cat([_DESIGN_STEP * (-0.8) ** attempt * unseen, self._draws(state, spare)])
-            self._solve(center + steps, None if known else state.answer)
+            yield from self._solve(center + steps, None if known else state.answer)
 
-    def predict(self, state: State) -> tuple[Tensor, Tensor | None]:
+    def predict(self, state: State) -> Solving[tuple[Tensor, Tensor | None]]:
+        yield from ()
         self.center = state.answer.mean(0)
         self.fit, self.used = self._fit(state)
         weights = self.fit.weights(self.archive.project(state.ensemble - self.center), self.progress.bending)
@@ -146,7 +147,7 @@ class _LocalPredictor(Predictor):
     def final_claim(self, latent: Tensor, outputs: Tensor) -> None:
         """There is none to doubt: `review` has confirmed the result."""
 
-    def review(self, old: State, step: Step) -> Step | None:
+    def review(self, old: State, step: Step) -> Solving[Step | None]:
         tolerance, alpha = self.tolerance, step.regularization
         starved = False
         # 1. Were the slopes good enough for this step? If not, solve where they are least sure, and step again.
@@ -155,7 +156,7 @@ class _LocalPredictor(Predictor):
             if not error <= tolerance * self.relaxation**self.progress.extra:
                 starved = self._left() <= 1
                 if not starved:
-                    self._solve(self.center + self._explore(self.fit, old, self.method.batch))
+                    yield from self._solve(self.center + self._explore(self.fit, old, self.method.batch))
                     self._note(extra=self.progress.extra + self.method.batch)
                     self.refinements += 1
                     return None
@@ -172,7 +173,9 @@ class _LocalPredictor(Predictor):
         mean = step.state.answer.mean(0)
         outputs = self.model.checked(mean)
         if outputs is None and self._left() > 0:
-            outputs = self._solve(mean + self._explore(fit, step.state, self.method.batch - 1), step.state.answer)
+            outputs = yield from self._solve(
+                mean + self._explore(fit, step.state, self.method.batch - 1), step.state.answer
+            )
             self.refinements += 1
         return self._judge(old, step, outputs)
 
@@ -238,22 +241,22 @@ class _LocalPredictor(Predictor):
         misfit = step.misfit if step.regularization else self.progress.best_misfit
         return Step(State(best, iteration=step.state.iteration), misfit, step.regularization, reason)
 
-    def _solve(self, points: Tensor, ensemble: Tensor | None = None) -> Tensor | None:
+    def _solve(self, points: Tensor, ensemble: Tensor | None = None) -> Solving[Tensor | None]:
         """Solve and keep (n, parameters) `points`, and check the mean of a (samples, parameters) `ensemble`.
 
         Returns the (observations,) outputs at that mean, unless it failed. One solve is held back for a check.
         """
         points = points[: int(min(len(points), self._left() - 1))]
         if ensemble is None:
-            self.archive.add(*self.model.solve_good(points))
+            self.archive.add(*(yield from self.model.solve_good(points)))
             return None
         mean, found = ensemble.mean(0), None
-        latent, outputs = self.model.solve_good(torch.cat([mean[None], points]))
+        latent, outputs = yield from self.model.solve_good(torch.cat([mean[None], points]))
         self.archive.add(latent, outputs)
         if len(latent) and torch.equal(latent[0], mean):
             found = outputs[0]
             self.model.remember(mean, found)
-        elif (found := self.model.check(ensemble)) is not None:
+        elif (found := (yield from self.model.check(ensemble))) is not None:
             self.archive.add(mean[None], found[None])
         misfit = math.inf if found is None else self.problem.misfit(found)
         if misfit < self.progress.best_misfit:

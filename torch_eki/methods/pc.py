@@ -11,14 +11,14 @@ from torch import Tensor
 
 from ..checks import check_integer
 from ..errors import InversionError
-from ..evaluation import TrueModel
-from ..priors import same_signature
 from ..randomness import RandomStream
-from ..state import State
+from ..storage.fingerprint import same_signature
 from ..surrogates.chaos import PolynomialChaos
 from ..surrogates.least_squares import RankDeficientDesign, check_memory
 from ..updates.base import UpdateRule
+from ..updates.state import State
 from .base import Method, Predictor
+from .model import Solving, TrueModel
 
 POINTS_PER_TERM = 2
 _DESIGN_ROUNDS = 4
@@ -72,11 +72,11 @@ class ChaosPredictor(Predictor):
                 )
         self.surrogate = copy.deepcopy(self.prior_surrogate)
 
-    def prepare(self, state: State) -> None:
+    def prepare(self, state: State) -> Solving[None]:
         if self._given:
             return
         count, dimension = POINTS_PER_TERM * self.prior_surrogate.terms, self.problem.prior.dimension
-        parameters, outputs = self.solve_design(count, lambda n: self.random.normal(n, dimension))
+        parameters, outputs = yield from self.solve_design(count, lambda n: self.random.normal(n, dimension))
         try:
             self.prior_surrogate.fit(parameters, outputs.nan_to_num(0, 0, 0))
         except RankDeficientDesign as error:
@@ -86,18 +86,19 @@ class ChaosPredictor(Predictor):
         self.prior_surrogate.coefficients = torch.where(known, self.prior_surrogate.coefficients, math.nan)
         self.surrogate = copy.deepcopy(self.prior_surrogate)
 
-    def solve_design(self, count: int, draw: Callable[[int], Tensor]) -> tuple[Tensor, Tensor]:
+    def solve_design(self, count: int, draw: Callable[[int], Tensor]) -> Solving[tuple[Tensor, Tensor]]:
         """Solve `count` latent points from `draw`, replacing those that fail. Returns physical units."""
-        latent, outputs = self.model.solve_good(draw(count))
+        latent, outputs = yield from self.model.solve_good(draw(count))
         for _ in range(_DESIGN_ROUNDS - 1):
             if len(latent) < count:
-                more = self.model.solve_good(draw(count - len(latent)))
+                more = yield from self.model.solve_good(draw(count - len(latent)))
                 latent, outputs = torch.cat([latent, more[0]]), torch.cat([outputs, more[1]])
         if POINTS_PER_TERM * len(latent) < count:
             raise self.model.give_up(f"Only {len(latent)} of {count} design points could be solved.")
         return self.problem.physical(latent).double(), outputs
 
-    def predict(self, state: State) -> tuple[Tensor, Tensor | None]:
+    def predict(self, state: State) -> Solving[tuple[Tensor, Tensor | None]]:
+        yield from ()
         outputs = self.surrogate(self.problem.prior.to_physical(state.ensemble))
         finite = self.problem.observed(outputs).sum(1).isfinite()
         return outputs, None if finite.all() else finite.nonzero()[:, 0]

@@ -5,10 +5,11 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from .. import storage
 from ..checks import as_float64, check_integer, check_rows
-from ..priors import Prior, PriorLike, same_signature
-from ..transforms import CorrelatedTransform
+from ..problem.priors import Prior, PriorLike
+from ..problem.transforms import CorrelatedTransform
+from ..storage import files
+from ..storage.fingerprint import same_signature
 from . import least_squares
 from .basis import Basis, term_count
 
@@ -99,16 +100,16 @@ class PolynomialChaos(nn.Module):
         errors = (self.design_residuals / (1 - leverage).to(self.design.dtype)).square().mean(0)
         return torch.where(self.design_variance > 0, errors / self.design_variance, 0)
 
-    def save(self, path: storage.PathLike) -> None:
+    def save(self, path: files.PathLike) -> None:
         """Write the fitted surrogate to a file."""
         self._fitted()
         fitted = {name: getattr(self, name) for name in (*_FITTED, "design_degree")}
-        storage.save(path, "surrogate", {"degree": self.degree, "prior": self.prior.signature(), "fitted": fitted})
+        files.save(path, "surrogate", {"degree": self.degree, "prior": self.prior.signature(), "fitted": fitted})
 
     @classmethod
-    def load(cls, path: storage.PathLike, prior: PriorLike) -> Self:
+    def load(cls, path: files.PathLike, prior: PriorLike) -> Self:
         """Read a file from `save`. `prior` must be the one that the surrogate was fitted under."""
-        content = storage.load(path, "surrogate")
+        content = files.load(path, "surrogate")
         surrogate = cls(prior, content["degree"])
         if not same_signature(content["prior"], surrogate.prior.signature()):
             raise ValueError(f"The surrogate in {path} was fitted under another prior. Pass that one, or fit anew.")

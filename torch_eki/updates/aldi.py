@@ -8,8 +8,8 @@ from torch import Tensor
 
 from ..checks import check_integer, check_number
 from ..randomness import RandomStream
-from ..state import State, Step, StopReason
 from .base import EnsembleRule, mean_misfit
+from .state import State, Step, StopReason
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class ALDI(EnsembleRule):
         check_integer("ensemble_size", size, dimension + 2, "ALDI needs two more members than parameters.")
         return State(random.normal(size, dimension), {"steps": 0.0})
 
-    def _move(
+    def move(
         self, state: State, residuals: Tensor, rows: Tensor | slice, noise_level: float, random: RandomStream
     ) -> Step:
         members = state.ensemble

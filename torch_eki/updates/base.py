@@ -8,8 +8,8 @@ from torch import Tensor
 
 from ..checks import check_flag, check_number
 from ..randomness import RandomStream
-from ..state import State, Step
 from .kalman import anomalies
+from .state import State, Step
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,7 +67,7 @@ class EnsembleRule(UpdateRule):
         return State(random.normal(size, dimension))
 
     @abstractmethod
-    def _move(
+    def move(
         self, state: State, residuals: Tensor, rows: Tensor | slice, noise_level: float, random: RandomStream
     ) -> Step:
         """Like `step`, where `state.ensemble` and `residuals` hold only the solved `rows`."""
@@ -77,7 +77,7 @@ class EnsembleRule(UpdateRule):
     ) -> Step:
         rows = slice(None) if good is None else good
         solved = replace(state, ensemble=state.ensemble[rows])
-        step = self._move(solved, residuals[rows], rows, noise_level, random)
+        step = self.move(solved, residuals[rows], rows, noise_level, random)
         members = step.state.ensemble
         if self.inflation != 1 and step.state.iteration > state.iteration:
             members = members.mean(0).lerp(members, self.inflation)

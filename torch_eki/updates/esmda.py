@@ -7,9 +7,9 @@ from torch import Tensor
 
 from ..checks import check_integer, check_number
 from ..randomness import RandomStream
-from ..state import State, Step, StopReason
 from .base import EnsembleRule, fresh_perturbations, mean_misfit
 from .kalman import perturbed_update
+from .state import State, Step, StopReason
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class ESMDA(EnsembleRule):
             )
         object.__setattr__(self, "schedule", tuple(float(coefficient * total) for coefficient in given))
 
-    def _move(
+    def move(
         self, state: State, residuals: Tensor, rows: Tensor | slice, noise_level: float, random: RandomStream
     ) -> Step:
         schedule = self.schedule if isinstance(self.schedule, Sequence) else [self.schedule] * self.schedule

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from ..checks import check_integer, check_number
 from ..randomness import RandomStream
-from ..state import State, Step, StopReason
 from .base import EnsembleRule, mean_misfit
 from .kalman import Spectrum
+from .state import State, Step, StopReason
 
 _DOUBLINGS = 512
 
@@ -46,7 +46,7 @@ class RegularizingEKI(EnsembleRule):
         ensemble = random.normal(size, dimension)
         return State(ensemble, {"perturbations": random.normal(size, observations, dtype=torch.float32)})
 
-    def _move(
+    def move(
         self, state: State, residuals: Tensor, rows: Tensor | slice, noise_level: float, random: RandomStream
     ) -> Step:
         # 2. The method has made the predictions. 3. Discrepancy principle.

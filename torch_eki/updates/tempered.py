@@ -8,9 +8,9 @@ from torch import Tensor
 
 from ..checks import check_flag, check_integer
 from ..randomness import RandomStream, standardized
-from ..state import State, Step, StopReason
 from .base import EnsembleRule, fresh_perturbations, mean_misfit
 from .kalman import Spectrum, anomalies, perturbed_update
+from .state import State, Step, StopReason
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class TemperedEKI(EnsembleRule):
         cloud = random.cloud(size, dimension)
         return State(cloud, {"time": 0.0, "cloud": cloud})
 
-    def _move(
+    def move(
         self, state: State, residuals: Tensor, rows: Tensor | slice, noise_level: float, random: RandomStream
     ) -> Step:
         potentials = residuals.norm(dim=1).square() / 2

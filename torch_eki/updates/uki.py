@@ -8,8 +8,8 @@ from torch import Tensor
 
 from ..checks import check_integer, check_number
 from ..randomness import RandomStream
-from ..state import State, Step, StopReason
 from .base import UpdateRule
+from .state import State, Step, StopReason
 
 _MAX_DIMENSION = 5000
 _FIRST_RADIUS, _LEAST_RADIUS = 1.0, 0.1  # in prior standard deviations
@@ -86,7 +86,7 @@ class UKI(UpdateRule):
         forcing, identity = upper[:, d], identity[:d, :d]
         shrink = math.sqrt(2) * torch.linalg.solve_triangular(upper[:, :d].T, identity, upper=False)
         memory["factor"] = shrink.diagonal().sign()[:, None] * shrink @ factor
-        memory |= _limited_move(memory, forcing @ shrink @ factor, center.norm())
+        memory |= _limitedmove(memory, forcing @ shrink @ factor, center.norm())
         differences = (residuals[1 : d + 1] - residuals[d + 1 :]) / 2
         memory["slopes"] = torch.linalg.solve_triangular(offsets, differences, upper=False)
 
@@ -98,7 +98,7 @@ class UKI(UpdateRule):
         return Step(_state(memory, iteration), float(residuals[0].norm()), 2.0, stop)
 
 
-def _limited_move(memory: dict, move: Tensor, objective: Tensor) -> dict:
+def _limitedmove(memory: dict, move: Tensor, objective: Tensor) -> dict:
     """Apply a (parameters,) `move` inside a trust region, which grows while the 0-d `objective` falls.
 
     Far from the answer a full step can land where the model is flat, and never return. The limit does not

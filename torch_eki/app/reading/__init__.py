@@ -1,0 +1,1 @@
+"""From configs and problem files to the objects that they describe."""

@@ -1,0 +1,75 @@
+"""From a section of the settings to the object that it describes."""
+
+import difflib
+import inspect
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, TypeVar
+
+from ... import (
+    ALDI,
+    AMPC,
+    ESMDA,
+    PC,
+    UKI,
+    Direct,
+    InverseProblem,
+    LocalPC,
+    PolynomialChaos,
+    RegularizingEKI,
+    Result,
+    TemperedEKI,
+)
+from ...methods.base import Method
+from ...updates.base import UpdateRule
+
+T = TypeVar("T")
+
+METHODS: dict[str, type[Method]] = {"direct": Direct, "pc": PC, "ampc": AMPC, "local_pc": LocalPC}
+UPDATES: dict[str, type[UpdateRule]] = {
+    "regularizing": RegularizingEKI,
+    "tempered": TemperedEKI,
+    "esmda": ESMDA,
+    "uki": UKI,
+    "aldi": ALDI,
+}
+
+
+def check_choice(where: str, value: Any, choices: Collection[str]) -> None:
+    """Require one of `choices`, and suggest the nearest."""
+    if not isinstance(value, str) or value not in choices:
+        nearest = difflib.get_close_matches(str(value).lower(), list(choices), 1)
+        advice = f" Did you mean {nearest[0]}?" if nearest else ""
+        raise ValueError(f"{where} must be one of {', '.join(choices)}, got {value!r}.{advice}")
+
+
+def check_keys(where: str, given: Any, allowed: Collection[str]) -> None:
+    """Require a mapping with no key outside `allowed`."""
+    if not isinstance(given, Mapping):
+        raise TypeError(f"{where} must hold keys among {', '.join(allowed)}, got {given!r}.")
+    for key in given:
+        check_choice(f"A key of {where}", key, allowed)
+
+
+def build(where: str, section: Any, kinds: Mapping[str, Callable[..., T]], *arguments: Any) -> T:
+    """Call the one of `kinds` that the section's `name` picks, with `arguments` and the section's other keys."""
+    if not isinstance(section, Mapping):
+        raise TypeError(f"{where} must have a name, one of {', '.join(kinds)}, and its settings, got {section!r}.")
+    check_choice(f"{where}.name", section.get("name"), kinds)
+    kind, options = kinds[section["name"]], {key: value for key, value in section.items() if key != "name"}
+    check_keys(where, section, ["name", *list(inspect.signature(kind).parameters)[len(arguments) :]])
+    try:
+        return kind(*arguments, **options)
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"In {where}: {error}") from None
+
+
+def build_method(section: Any, problem: InverseProblem) -> Method:
+    """Build the method, loading the files of earlier runs that it names."""
+    if isinstance(section, Mapping) and section.get("surrogate") is not None:
+        section = {**section, "surrogate": PolynomialChaos.load(str(section["surrogate"]), problem.prior)}
+    if isinstance(section, Mapping) and section.get("solves") is not None:
+        solves = Result.load(str(section["solves"])).solves
+        if solves is None:
+            raise ValueError(f"method.solves must be the result of a local_pc run, got {section['solves']}.")
+        section = {**section, "solves": solves}
+    return build("method", section, METHODS)

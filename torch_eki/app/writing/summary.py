@@ -1,0 +1,100 @@
+"""A job's summary.json, and statistics over runs."""
+
+import json
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...inversion.result import Result
+from ...storage.files import replacing
+from ..reading.case import Case
+
+FILE = "summary.json"
+FORMAT = 1
+MEASURES = (
+    "relative_error",
+    "misfit",
+    "iterations",
+    "model_evaluations",
+    "offline_evaluations",
+    "refinements",
+    "failures",
+    "offline_seconds",
+    "online_seconds",
+    "seconds",
+)
+CURVES = ("relative_error", "misfit", "spread", "model_evaluations")
+
+
+def describe(case: Case, seed: int, result: Result) -> dict[str, Any]:
+    """Return the entry of one repeat."""
+    computed = {
+        "relative_error": case.relative_error(result.estimate),
+        "seconds": result.offline_seconds + result.online_seconds,
+    }
+    history = {key: [getattr(entry, key) for entry in result.history] for key in CURVES[1:]}
+    if case.truth is not None:
+        history["relative_error"] = [case.relative_error(entry.estimate) for entry in result.history]
+    return {
+        "seed": seed,
+        "stop_reason": result.stop_reason.value,
+        **{key: computed[key] if key in computed else getattr(result, key) for key in MEASURES},
+        "warnings": list(result.warnings),
+        "history": history,
+    }
+
+
+def statistics(values: Sequence[float | None]) -> dict[str, float]:
+    """Return the mean, median and 20 % and 80 % quantiles of those `values` that are known."""
+    known = [value for value in values if value is not None and math.isfinite(value)] or [math.nan]
+    low, median, high = np.quantile(known, [0.2, 0.5, 0.8]).tolist()
+    return {"mean": float(np.mean(known)), "median": median, "q20": low, "q80": high}
+
+
+def band(runs: Sequence[dict[str, Any]], key: str) -> dict[str, np.ndarray]:
+    """Return `statistics` of a curve at each iteration. A run that has stopped keeps its last value."""
+    curves = [run["history"][key] for run in runs]
+    steps = [statistics([curve[min(i, len(curve) - 1)] for curve in curves]) for i in range(max(map(len, curves)))]
+    return {name: np.array([step[name] for step in steps]) for name in steps[0]}
+
+
+def write(folder: Path, settings: dict[str, Any], runs: Sequence[dict[str, Any]]) -> None:
+    """Replace the summary, with the repeats that have finished so far."""
+    content = {
+        "format": FORMAT,
+        "finished": len(runs) == settings["repeats"],
+        "settings": settings,
+        "statistics": {key: statistics([run[key] for run in runs]) for key in MEASURES},
+        "runs": runs,
+    }
+    with replacing(folder / FILE) as file:
+        file.write(json.dumps(_finite(content), indent=1).encode())
+
+
+def read(folder: Path) -> dict[str, Any]:
+    """Read a job's summary. Raises ValueError with the reason if it cannot be used."""
+    try:
+        content = json.loads((folder / FILE).read_bytes())
+        version = content["format"]
+        if version == FORMAT:
+            for run in content["runs"]:
+                run["seed"], run["stop_reason"], statistics([run[key] for key in MEASURES]), band([run], "misfit")
+            for key in ("method", "update"):
+                content["settings"][key]["name"]
+    except (ValueError, KeyError, TypeError, IndexError, OSError) as error:
+        raise ValueError(f"{FILE} is damaged ({type(error).__name__}: {error})") from None
+    if version != FORMAT:
+        raise ValueError(f"expected {FILE} in format {FORMAT}, got format {version!r}. Upgrade torch_eki")
+    return content
+
+
+def _finite(value: Any) -> Any:
+    """Replace NaN and infinity, which JSON lacks, with null."""
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

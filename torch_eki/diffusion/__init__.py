@@ -1,0 +1,1 @@
+"""The paper's fractional-diffusion solver and its diffusivity fields."""

@@ -1,0 +1,1 @@
+"""The loops, the one place that solves, the result and its checks."""

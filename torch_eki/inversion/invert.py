@@ -1,0 +1,55 @@
+"""Run an inversion from start to end."""
+
+from collections.abc import Callable, Iterable
+
+from ..methods.base import Method
+from ..problem.problem import InverseProblem
+from ..storage.files import PathLike
+from ..updates.base import UpdateRule
+from .result import Iteration, Result
+from .run import Run
+
+
+def invert(
+    problem: InverseProblem,
+    method: Method | None = None,
+    update: UpdateRule | None = None,
+    ensemble_size: int = 100,
+    seed: int = 0,
+    *,
+    callbacks: Iterable[Callable[[Iteration], object]] = (),
+    checkpoint: PathLike | None = None,
+    keep_ensembles: bool = False,
+    max_failed_fraction: float = 0.5,
+) -> Result:
+    """Estimate the parameters of `problem`.
+
+    Args:
+        problem: The model, prior, observations and noise.
+        method: Where predictions come from. The default is `Direct()`.
+        update: How the ensemble moves and when it stops. The default is `RegularizingEKI()`.
+        ensemble_size: The number of members.
+        seed: Decides every random draw. Torch's global generator is not used.
+        callbacks: Each is called with every entry of the history, in order, as it is made. A resumed run
+            passes the stored entries first.
+        checkpoint: A file to save the run in after every iteration. If it exists, the run resumes from it.
+        keep_ensembles: Keep every iteration's ensemble in the history.
+        max_failed_fraction: Give up when more than this share of the latest solves failed.
+
+    Raises:
+        InversionError: The run cannot go on. It carries the last good ensemble.
+    """
+    if not isinstance(callbacks, Iterable) or not all(map(callable, callbacks := list(callbacks))):
+        raise TypeError(f"callbacks must be a list of functions, such as [print], got {callbacks!r}.")
+    if isinstance(problem, InverseProblem) and problem.forward is None:
+        raise ValueError("invert needs a forward model, got None. To run the model yourself, use AskTell.")
+    run = Run(problem, method, update, ensemble_size, seed, checkpoint, keep_ensembles, max_failed_fraction)
+    reported = 0
+    while True:
+        for entry in run.loop.history[reported:]:
+            for callback in callbacks:
+                callback(entry)
+        reported = len(run.loop.history)
+        if run.done:
+            return run.result()
+        run.advance(run.solve())

@@ -1,0 +1,127 @@
+"""The true model as a method sees it: it passes on requests for solves, counts them and marks failures."""
+
+import math
+from collections.abc import Generator
+from typing import Any, TypeAlias, TypeVar
+
+import torch
+from torch import Tensor
+
+from ..errors import TooManyFailures
+from ..problem.problem import InverseProblem
+from ..storage.journal import Solved
+
+FAILURE_WINDOW = 40  # the share of failures is judged over at least this many solves
+CHECK_ATTEMPTS = 4
+
+T = TypeVar("T")
+Answer: TypeAlias = dict[int, Solved]  # the outputs of one request in parts, keyed by each part's first row
+# Code that needs solves is a generator, called with `yield from`. It yields (rows, parameters) physical points and
+# is sent their answer, so whoever drives it decides how they are solved: by a model, by a user, or with other runs'.
+Solving: TypeAlias = Generator[Tensor, Answer, T]
+
+
+class TrueModel:
+    """A problem's forward model as a method sees it: latent variables in, float64 outputs out."""
+
+    def __init__(self, problem: InverseProblem, max_failed_fraction: float) -> None:
+        self.problem, self.max_failed_fraction = problem, max_failed_fraction
+        self.budget: float = math.inf
+        self.evaluations = 0
+        self.failures = 0
+        self.first_cause: str | None = None
+        self._recent: list[bool] = []
+        self._last_check: list[Tensor | None] = [None, None]
+        self.failed_entries: list[int] = []  # where the journal holds failures, for a resumed run to retry
+
+    def solve(self, latent: Tensor) -> Solving[tuple[Tensor, Tensor | None]]:
+        """Solve (members, parameters) `latent`.
+
+        Returns:
+            (members, observations) outputs, and the indices of the rows that succeeded, or None if all did.
+        """
+        parameters = self.problem.physical(latent)
+        parts = yield parameters
+        outputs = torch.cat([p.outputs for p in parts.values()]) if len(parts) > 1 else parts[0].outputs
+        outputs = outputs.to(self.problem.device)
+        # A sum is NaN or infinite if any term is, and costs no full-size mask.
+        failed = (~self.problem.observed(outputs).sum(1).isfinite()).tolist()
+        self._count(parameters, parts, failed)
+        if not any(failed):
+            return outputs, None
+        good = [row for row, bad in enumerate(failed) if not bad]
+        return outputs, torch.tensor(good, dtype=torch.long, device=outputs.device)
+
+    def solve_good(self, latent: Tensor) -> Solving[tuple[Tensor, Tensor]]:
+        """Solve (members, parameters) `latent`, and return the latents and outputs that succeeded."""
+        outputs, good = yield from self.solve(latent)
+        return (latent, outputs) if good is None else (latent[good], outputs[good])
+
+    def check(self, ensemble: Tensor) -> Solving[Tensor | None]:
+        """Return (observations,) outputs at the mean of a (members, parameters) ensemble; None if it fails.
+
+        Asking twice for a mean that succeeds costs one solve. A failed solve is retried a millionth of the way
+        towards a member, which gets past both chance crashes and isolated bad points.
+        """
+        mean = ensemble.mean(0)
+        if self.checked(mean) is None:
+            found = None
+            for attempt in range(int(min(CHECK_ATTEMPTS, self.budget - self.evaluations))):
+                outputs, good = yield from self.solve(mean.lerp(ensemble[-1], 1e-6 * attempt)[None])
+                if good is None:
+                    found = outputs[0]
+                    break
+            self.remember(mean, found)
+        return self._last_check[1]
+
+    def checked(self, mean: Tensor) -> Tensor | None:
+        """Return the (observations,) outputs at a (parameters,) latent `mean` if the last check was there."""
+        known = self._last_check[0] is not None and torch.equal(self._last_check[0], mean)
+        return self._last_check[1] if known else None
+
+    def remember(self, mean: Tensor, outputs: Tensor | None) -> None:
+        """Note the (observations,) outputs at a (parameters,) latent `mean`, for `check` to return."""
+        self._last_check = [mean, outputs]
+
+    def give_up(self, reason: str) -> TooManyFailures:
+        """Return the error that ends the run. A resumed run will try the latest failed solves again."""
+        return TooManyFailures(
+            f"{reason} First cause: {self.first_cause or 'the surrogate gave NaN or infinity'}\n"
+            "Mend the model, or narrow the prior to where it works. With a checkpoint the run can be resumed.",
+            self.first_cause,
+        )
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            "evaluations": self.evaluations,
+            "failures": self.failures,
+            "first_cause": self.first_cause,
+            "recent": self._recent,
+            "last_check": self._last_check,
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.evaluations, self.failures = state["evaluations"], state["failures"]
+        self.first_cause = state["first_cause"]
+        self._recent, self._last_check = state["recent"], state["last_check"]
+
+    def _count(self, parameters: Tensor, parts: Answer, failed: list[bool]) -> None:
+        for start, part in parts.items():
+            rows = failed[start : start + len(part.outputs)]
+            if any(rows):
+                self.failed_entries.append(self.evaluations + start)
+                if self.first_cause is None:
+                    values = parameters[start + rows.index(True)].tolist()
+                    place = ", ".join(
+                        f"{n}={v:.6g}" for n, v in zip(self.problem.prior.names[:10], values, strict=False)
+                    )
+                    self.first_cause = f"{part.cause or 'the model gave NaN or infinity'} (at {place})"
+        self.evaluations += len(failed)
+        self.failures += sum(failed)
+        window = max(FAILURE_WINDOW, len(failed))
+        self._recent = (self._recent + failed)[-window:]
+        if sum(self._recent) > self.max_failed_fraction * window:
+            raise self.give_up(
+                f"{sum(self._recent)} of the last {len(self._recent)} solves failed, "
+                f"more than max_failed_fraction={self.max_failed_fraction} allows."
+            )

@@ -1,1 +1,0 @@
-"""Forward models: fractional diffusion, diffusivity fields, and adapters for outside simulators."""

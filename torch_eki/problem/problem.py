@@ -1,0 +1,93 @@
+"""What is unknown, and what was measured."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..checks import as_float64, check_integer, check_number, check_precision
+from .noise import Noise
+from .priors import Prior, PriorLike
+
+
+class InverseProblem:
+    """Find parameters with observations = forward(parameters) + noise.
+
+    Args:
+        forward: Maps a (members, parameters) tensor to (members, observations), in physical units.
+            A row with NaN or infinity is a failed solve. None if you run the model through `AskTell`.
+        prior: A torch distribution, or a list or named mapping of them.
+        observations: (observations,) tensor, array or list; NaN means missing. With more dimensions,
+            `forward` may return (members, *observations.shape).
+        noise_std: A number, or one standard deviation an observation.
+        noise_cov: An (observations, observations) covariance, in place of `noise_std`.
+        noise_level: The norm of the whitened noise, if known. The default is sqrt(observations present).
+        batch_size: The most rows that a batched `forward` is given at once.
+
+    The model's dtype and device are those of its weights if it is a module with some, else those of `observations`
+    if it is a floating-point tensor, else those of the module's buffers, else float64 on the CPU.
+    """
+
+    def __init__(
+        self,
+        forward: Callable[[Tensor], Any] | None,
+        prior: PriorLike,
+        observations: Any,
+        noise_std: Any = None,
+        noise_cov: Any = None,
+        *,
+        noise_level: float | None = None,
+        batch_size: int | None = None,
+    ) -> None:
+        if forward is not None and not callable(forward):
+            raise TypeError(f"forward must be a callable or an nn.Module, got {type(forward).__name__}.")
+        if noise_level is not None:
+            check_number("noise_level", noise_level)
+        if batch_size is not None:
+            check_integer("batch_size", batch_size, 1)
+        self.forward, self.batch_size = forward, batch_size
+        self.dtype, self.device = _placement(observations, forward)
+        self.prior = Prior(prior).to(self.device)
+
+        values = as_float64("observations", observations, self.device)
+        present = ~values.isnan()
+        if values.isinf().any():
+            raise ValueError("observations must be finite, got infinity. Mark a missing value with NaN.")
+        if not present.any():
+            raise ValueError(f"observations must hold a number, got {values.numel()} values and all missing.")
+        self.shape = values.shape
+        self.observations = values.flatten()
+        self.noise = Noise(noise_std, noise_cov, present)
+        self._present = None if present.all() else present.flatten().nonzero()[:, 0]
+        self._data = self.observed(self.observations)
+        self.observed_count = len(self._data)
+        self.noise_level = math.sqrt(self.observed_count) if noise_level is None else float(noise_level)
+
+    def observed(self, outputs: Tensor) -> Tensor:
+        """Drop the columns of (..., observations) `outputs` whose observation is missing."""
+        return outputs if self._present is None else outputs.index_select(-1, self._present)
+
+    def residuals(self, outputs: Tensor) -> Tensor:
+        """Return whitened data minus (members, observations) `outputs`, as (members, observed_count)."""
+        return self.noise.whiten_(self._data - self.observed(outputs))
+
+    def misfit(self, outputs: Tensor) -> float:
+        """Return the norm of the whitened residual of (observations,) `outputs`."""
+        return float(self.residuals(outputs[None]).norm())
+
+    def physical(self, latent: Tensor) -> Tensor:
+        """Return what the model is given for (members, parameters) latent variables."""
+        return self.prior.to_physical(latent, self.dtype)
+
+
+def _placement(observations: Any, forward: Any) -> tuple[torch.dtype, torch.device]:
+    weights, buffers = ([*forward.parameters()], [*forward.buffers()]) if isinstance(forward, nn.Module) else ([], [])
+    # Layers with weights take only their own dtype, while our modules follow their input.
+    fixed = weights if len({t.dtype for t in weights + buffers if t.is_floating_point()}) == 1 else []
+    for tensor in [*fixed, observations, *weights, *buffers]:
+        if isinstance(tensor, Tensor) and tensor.is_floating_point():
+            check_precision("The observations and the model", tensor)
+            return tensor.dtype, tensor.device
+    return torch.float64, observations.device if isinstance(observations, Tensor) else torch.device("cpu")

@@ -1,0 +1,1 @@
+"""Atomic files, checkpoints, the journal of solves, and fingerprints."""

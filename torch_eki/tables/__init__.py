@@ -1,0 +1,1 @@
+"""One reader for data files and for the output of programs."""
