@@ -15,6 +15,7 @@ from .methods.base import Method, Predictor
 from .methods.direct import Direct
 from .methods.local_pc import LocalPC
 from .methods.pc import PC
+from .methods.posterior import Posterior
 from .problem.distributions import TruncatedNormal
 from .problem.problem import InverseProblem
 from .simulators.command import Command
@@ -47,6 +48,7 @@ __all__ = [
     "LocalPC",
     "Method",
     "PolynomialChaos",
+    "Posterior",
     "Predictor",
     "RadialBasisField",
     "RegularizingEKI",

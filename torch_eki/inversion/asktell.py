@@ -5,6 +5,7 @@ from typing import Any
 from torch import Tensor
 
 from ..methods.base import Method
+from ..methods.posterior import Posterior
 from ..problem.problem import InverseProblem
 from ..storage.files import PathLike
 from ..storage.journal import Journal, Solved
@@ -27,7 +28,7 @@ class AskTell:
     def __init__(
         self,
         problem: InverseProblem,
-        method: Method | None = None,
+        method: Method | Posterior | None = None,
         update: UpdateRule | None = None,
         ensemble_size: int = 100,
         seed: int = 0,

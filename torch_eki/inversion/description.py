@@ -11,12 +11,15 @@ from ..storage.fingerprint import digest, fingerprint
 
 def describe(problem: InverseProblem, settings: dict[str, Any]) -> dict[str, Any]:
     """Return the fingerprints of a problem and of a run's settings, under the names that a refusal shows."""
+    noise = problem.noise
     description = {
         "parameter names": list(problem.prior.names),
         "prior": problem.prior.signature(),
         "observations": problem.observations.cpu(),
-        "noise": digest(problem.noise.factor),
+        "noise": digest(noise.factor),
         "noise_level": fingerprint(problem.noise_level),
+        "noise_model": f"{noise.model} {noise.dof:g}" if noise.model == "student_t" else noise.model,
+        "unknown noise": fingerprint(noise.levels and [noise.levels.prior.signature(), noise.levels.group]),
         "dtype": str(problem.dtype),
         "model": _name(problem.forward),
         "model's buffers": fingerprint(problem.forward) if isinstance(problem.forward, nn.Module) else None,

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable
 
 from ..methods.base import Method
+from ..methods.posterior import Posterior
 from ..problem.problem import InverseProblem
 from ..storage.files import PathLike
 from ..updates.base import UpdateRule
@@ -12,7 +13,7 @@ from .run import Run
 
 def invert(
     problem: InverseProblem,
-    method: Method | None = None,
+    method: Method | Posterior | None = None,
     update: UpdateRule | None = None,
     ensemble_size: int = 100,
     seed: int = 0,
@@ -26,8 +27,10 @@ def invert(
 
     Args:
         problem: The model, prior, observations and noise.
-        method: Where predictions come from. The default is `Direct()`.
+        method: Where predictions come from. The default is `Direct()`, or `Posterior()` if the
+            noise is unknown or not normal.
         update: How the ensemble moves and when it stops. The default is `RegularizingEKI()`.
+            `Posterior` takes none, and no `ensemble_size` either.
         ensemble_size: The number of members.
         seed: Decides every random draw. Torch's global generator is not used.
         callbacks: Each is called with every entry of the history, in order, as it is made. A resumed run

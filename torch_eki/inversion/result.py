@@ -64,8 +64,12 @@ class Result:
         offline_seconds: Time before the first iteration; `online_seconds` is the rest, callbacks aside.
         history: One entry for the initial ensemble and one after each update.
         warnings: Reasons to distrust the result, as sentences.
-        solves: LocalPC's (solves, parameters) and (solves, observations) true solves; otherwise None.
+        solves: LocalPC's and Posterior's (solves, parameters) and (solves, observations) true solves; otherwise None.
         surrogate: The `PolynomialChaos` that PC or AMPC fitted to the prior. It has its own `save`.
+        noise_std: (samples, levels) the estimated noise levels, in step with `ensemble`; None if the noise was given.
+        noise_names: One name a level.
+        modes: (samples,) each sample's mode, from 0 for the heaviest, if `Posterior` found several; otherwise None.
+            `estimate` then lies in mode 0.
     """
 
     names: tuple[str, ...]
@@ -87,6 +91,9 @@ class Result:
     warnings: tuple[str, ...]
     solves: tuple[Tensor, Tensor] | None
     surrogate: nn.Module | None = None
+    noise_std: Tensor | None = None
+    noise_names: tuple[str, ...] = ()
+    modes: Tensor | None = None
 
     @property
     def std(self) -> Tensor:

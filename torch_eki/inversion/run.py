@@ -11,18 +11,16 @@ from torch import Tensor
 from ..checks import check_flag, check_integer, check_number
 from ..errors import InversionError, TooManyFailures
 from ..methods.base import Method
-from ..methods.direct import Direct
 from ..methods.model import Answer, Solving, TrueModel
+from ..methods.posterior import Posterior
 from ..problem.problem import InverseProblem
 from ..storage.checkpoint import Checkpoint
 from ..storage.files import PathLike
 from ..storage.journal import Journal
 from ..updates.base import UpdateRule
-from ..updates.regularizing import RegularizingEKI
 from . import solving
+from .choice import check_kind, choose_loop
 from .description import describe
-from .ensemble_loop import EnsembleLoop
-from .loop import Loop
 from .result import Result
 
 
@@ -37,7 +35,7 @@ class Run:
     def __init__(
         self,
         problem: InverseProblem,
-        method: Method | None,
+        method: Method | Posterior | None,
         update: UpdateRule | None,
         ensemble_size: int,
         seed: int,
@@ -45,13 +43,13 @@ class Run:
         keep_ensembles: bool,
         max_failed_fraction: float,
     ) -> None:
-        _check_kind("problem", problem, InverseProblem, "InverseProblem(...)")
+        check_kind("problem", problem, InverseProblem, "InverseProblem(...)")
         check_integer("ensemble_size", ensemble_size, 2, "An ensemble of one has no covariance.")
         check_integer("seed", seed, 0)
         check_flag("keep_ensembles", keep_ensembles)
         check_number("max_failed_fraction", max_failed_fraction, 0, 1, "[)")
         self.problem, self.model = problem, TrueModel(problem, max_failed_fraction)
-        self.loop = _loop(self.model, method, update, ensemble_size, seed, keep_ensembles)
+        self.loop = choose_loop(self.model, method, update, ensemble_size, seed, keep_ensembles)
         self.request: Tensor | None = None
         self._stage: Solving[None] | None = None
         self._seconds = {"offline": 0.0, "online": 0.0}
@@ -117,18 +115,3 @@ class Run:
                     self.journal.forget(index)
             raise
         self._seconds = self._seconds | {part: self._seconds[part] + time.perf_counter() - started}
-
-
-def _loop(
-    model: TrueModel, method: Method | None, update: UpdateRule | None, size: int, seed: int, keep_ensembles: bool
-) -> Loop:
-    method = Direct() if method is None else method
-    update = RegularizingEKI() if update is None else update
-    _check_kind("method", method, Method, "AMPC()")
-    _check_kind("update", update, UpdateRule, "TemperedEKI()")
-    return EnsembleLoop(model, method, update, size, seed, keep_ensembles)
-
-
-def _check_kind(name: str, value: object, kind: type, example: str) -> None:
-    if not isinstance(value, kind):
-        raise TypeError(f"{name} must be an object such as torch_eki.{example}, got {value!r}.")

@@ -21,9 +21,12 @@ class InverseProblem:
         prior: A torch distribution, or a list or named mapping of them.
         observations: (observations,) tensor, array or list; NaN means missing. With more dimensions,
             `forward` may return (members, *observations.shape).
-        noise_std: A number, or one standard deviation an observation.
+        noise_std: A number, or one standard deviation a column or an observation. For an unknown level,
+            "estimate" or its prior. A vector prior, a list or a named mapping gives each column its own.
         noise_cov: An (observations, observations) covariance, in place of `noise_std`.
         noise_level: The norm of the whitened noise, if known. The default is sqrt(observations present).
+        noise_model: "normal"; "lognormal", where `noise_std` is that of the logarithm; or "student_t", where it is
+            the scale of a law with `noise_dof` degrees of freedom.
         batch_size: The most rows that a batched `forward` is given at once.
 
     The model's dtype and device are those of its weights if it is a module with some, else those of `observations`
@@ -40,6 +43,8 @@ class InverseProblem:
         *,
         noise_level: float | None = None,
         batch_size: int | None = None,
+        noise_model: str = "normal",
+        noise_dof: float = 4.0,
     ) -> None:
         if forward is not None and not callable(forward):
             raise TypeError(f"forward must be a callable or an nn.Module, got {type(forward).__name__}.")
@@ -59,7 +64,7 @@ class InverseProblem:
             raise ValueError(f"observations must hold a number, got {values.numel()} values and all missing.")
         self.shape = values.shape
         self.observations = values.flatten()
-        self.noise = Noise(noise_std, noise_cov, present)
+        self.noise = Noise(noise_std, noise_cov, values, noise_model, noise_dof)
         self._present = None if present.all() else present.flatten().nonzero()[:, 0]
         self._data = self.observed(self.observations)
         self.observed_count = len(self._data)
@@ -71,7 +76,7 @@ class InverseProblem:
 
     def residuals(self, outputs: Tensor) -> Tensor:
         """Return whitened data minus (members, observations) `outputs`, as (members, observed_count)."""
-        return self.noise.whiten_(self._data - self.observed(outputs))
+        return self.noise.whiten_(self.noise.difference(self._data, self.observed(outputs)))
 
     def misfit(self, outputs: Tensor) -> float:
         """Return the norm of the whitened residual of (observations,) `outputs`."""

@@ -1,0 +1,39 @@
+"""Which loop serves a problem, a method and a rule."""
+
+from ..methods.base import Method
+from ..methods.direct import Direct
+from ..methods.model import TrueModel
+from ..methods.posterior import Posterior
+from ..updates.base import UpdateRule
+from ..updates.regularizing import RegularizingEKI
+from .ensemble_loop import EnsembleLoop
+from .loop import Loop
+
+
+def choose_loop(
+    model: TrueModel, method: Method | Posterior | None, update: UpdateRule | None, size: int, seed: int, keep: bool
+) -> Loop:
+    """Fill in the defaults, and refuse what does not go together. `size` and `keep` are those of the ensembles."""
+    noise = model.problem.noise
+    if method is None:
+        method = Direct() if noise.known_normal or update is not None else Posterior()
+    if isinstance(method, Posterior):
+        if update is not None:
+            raise ValueError(f"Posterior takes no update rule, got {update!r}. Leave update out.")
+        raise NotImplementedError
+    update = RegularizingEKI() if update is None else update
+    check_kind("method", method, Method, "Posterior()")
+    check_kind("update", update, UpdateRule, "TemperedEKI()")
+    if not noise.known_normal:
+        raise ValueError(
+            f"{type(method).__name__} with {type(update).__name__} needs normal noise of a known size, got "
+            f"{'an unknown level' if noise.levels else f'noise_model={noise.model}'}. "
+            "Use Posterior (method=posterior), with no update rule."
+        )
+    return EnsembleLoop(model, method, update, size, seed, keep)
+
+
+def check_kind(name: str, value: object, kind: type, example: str) -> None:
+    """Require an instance of `kind`, and show an `example` of one."""
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must be an object such as torch_eki.{example}, got {value!r}.")
