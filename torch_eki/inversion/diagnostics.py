@@ -85,5 +85,6 @@ def collapse_warning(answer: Tensor, whitened_anomalies: Tensor) -> str | None:
 
 
 def _chi_squared_cdf(value: float, freedom: int) -> float:
-    shape, point = torch.tensor([freedom / 2, value / 2], dtype=torch.float64, device="cpu")
-    return float(torch.special.gammainc(shape, point))
+    from scipy.special import chdtr  # here, since loading SciPy would slow every import of the package
+
+    return float(chdtr(freedom, value))

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from ..errors import InversionError
-from ..methods.base import Method
+from ..methods.base import Method, Redo
 from ..methods.model import Solving, TrueModel
+from ..methods.surrogate import SurrogatePredictor
 from ..randomness import RandomStream
 from ..storage import files
 from ..updates.base import UpdateRule
@@ -33,6 +34,7 @@ class EnsembleLoop(Loop):
             problem.prior.dimension, problem.observed_count, int(ensemble_size), self._streams["update"]
         )
         self.predictor = method.predictor(self.model, update, self.state, self._streams["method"])
+        self._surrogate = self.predictor if isinstance(self.predictor, SurrogatePredictor) else None
         self.target = update.target(problem.noise_level)
         self._ending: dict[str, Any] | None = None
 
@@ -66,7 +68,7 @@ class EnsembleLoop(Loop):
             )
         entry = self._describe(old, proposal.misfit, proposal.regularization)
         step = yield from self.predictor.review(old, proposal)
-        if step is None:
+        if isinstance(step, Redo):
             return
         if step.stop is not None:
             members = old.ensemble
@@ -100,7 +102,7 @@ class EnsembleLoop(Loop):
         if prediction is None:
             prediction, expected = torch.full_like(problem.observations, math.nan), None
         else:
-            expected = self.predictor.final_claim(answer.mean(0), prediction)
+            expected = self._surrogate.final_claim(answer.mean(0), prediction) if self._surrogate else None
         misfit = problem.misfit(prediction)
         claimed = None if expected is None else problem.misfit(expected)
         anomalies = diagnostics.linearized_anomalies(members, outputs, answer)
@@ -141,8 +143,8 @@ class EnsembleLoop(Loop):
             online_seconds=online_seconds,
             history=tuple(self.history),
             warnings=tuple(ending["warnings"]),
-            solves=self.predictor.solves(),
-            surrogate=self.predictor.prior_surrogate,
+            solves=self._surrogate.solves() if self._surrogate else None,
+            surrogate=self._surrogate.prior_surrogate if self._surrogate else None,
         )
 
     def state_dict(self) -> dict[str, Any]:

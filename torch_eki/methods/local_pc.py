@@ -13,21 +13,38 @@ from ..surrogates.local import LocalFit, sensitivity_scaling
 from ..updates.base import UpdateRule
 from ..updates.state import State, Step, StopReason
 from .archive import Archive
-from .base import Method, Predictor
+from .base import Method, Predictor, Redo
 from .model import Solving, TrueModel
+from .surrogate import SurrogatePredictor
 
-_DESIGN_STEP = 0.5  # in prior standard deviations
-_DESIGN_ROUNDS = 8
+# The tuned constants, under the steps of docs/local-pc.md. Lengths are in prior standard deviations.
+# 1. Start
+_DESIGN_STEP = 0.5  # long enough to rise above a simulator's roughness, short enough to be nearly linear
+_RETRY_STEP = -0.8  # a step that failed is tried again on the other side, and shorter
+_DESIGN_ROUNDS = 8  # by then a step is a fifth as long, and a shorter one would show little
 _SPARE_POINTS = 2  # beyond a linear fit's, so that the error can be estimated from the start
-_CANDIDATES = 100
-_REACH = 0.5  # of the candidates, as a share of the ensemble's spread
+# 2. Fit
+_HALT_RATIO = 0.9  # a damped step should leave about 0.7 of the misfit; one that leaves this much was halted
+_UNBENDING, _REBENDING = 0.5, 1.2  # the nonlinear terms are cut fast when they halt a rule, and restored slowly
+# 3. Step
+_CANDIDATES = 100  # for each extra solve; they are compared in pairs, so their cost is quadratic
+_REACH = 0.5  # of the candidates, as a share of the ensemble's spread: slopes are wanted near its mean
 _RELAXATION = 0.5  # each extra solve of an iteration loosens its tolerance by this share, so that it ends
-_POSTERIOR_RELAXATION = 0.2  # the same for a rule that gives a posterior, over as many solves as directions
-_MOST_EXTRA_SOLVES = 10
-_CONFIRMATIONS = 4
-_HALT_RATIO = 0.9  # a damped step that leaves more of the misfit has made no headway
-_WIDENING, _WIDEST = 1.5, 0.5  # the factor a step, and the latent spread at which it stops
-_STALL_STEPS, _STALL_RATIO = 3, 0.99  # this many undamped steps must lower the misfit to this share
+_MOST_EXTRA_SOLVES = 10  # an iteration; later steps mend a point estimate
+_POSTERIOR_TOLERANCE = 0.5  # a share of `tolerance`, since a posterior keeps the errors of every step
+_POSTERIOR_RELAXATION = 0.2  # for the same reason slower, and spread over as many solves as directions
+# 4. Check
+_NOISE_SLACK = 0.5  # in noise deviations: the data cannot tell outputs apart that are this close
+_WORSE_RATIO = 1.02  # a misfit may rise this much by the chance in a rule's perturbations
+_WIDENING, _WIDEST = 1.5, 0.5  # a step's factor, which offsets an undamped step's shrinking, and the spread it stops at
+# 5. Stop
+_AGREEMENT = 0.05  # a surrogate this close to a true solve, as a share of the misfit, tells the same story
+_CONFIRMATIONS = 4  # each refused stop adds a solve at the estimate; if this many do not help, more will not
+_STALL_STEPS, _STALL_RATIO = 3, 0.99  # one undamped step can be unlucky, but this many must lower the misfit
+
+_UNSURE_SLOPES = Redo("The slopes were too unsure for this step, and have been solved for.")
+_WORSE_STEP = Redo("The true model is worse at the new mean, which the fit now knows.")
+_UNCONFIRMED_STOP = Redo("The rule would stop, but the true model disagrees with the fit at the estimate.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +108,27 @@ class _Progress:
     doubts: int = 0
 
 
-class _LocalPredictor(Predictor):
+@dataclass(frozen=True)
+class _Check:
+    """What the true model says of a step's new mean.
+
+    Attributes:
+        solved: Whether there is a true solve at all.
+        fits: Its misfit meets the rule's target.
+        agrees: The fit had predicted it.
+        worse: Its misfit is above both the old one and what the fit promised.
+    """
+
+    solved: bool
+    misfit: float
+    fits: bool
+    agrees: bool
+    worse: bool
+
+
+class _LocalPredictor(SurrogatePredictor):
+    """The numbers in the comments are the steps of docs/local-pc.md."""
+
     def __init__(
         self, method: LocalPC, model: TrueModel, update: UpdateRule, start: State, random: RandomStream
     ) -> None:
@@ -104,9 +141,8 @@ class _LocalPredictor(Predictor):
         self.tolerance = method.tolerance * math.sqrt(self.directions)
         self.relaxation, self.most_extra = 1 + _RELAXATION, _MOST_EXTRA_SOLVES
         if self.target is None:
-            # Later steps mend a point estimate, but a posterior keeps the errors of every step.
-            self.tolerance, self.relaxation = self.tolerance / 2, 1 + _POSTERIOR_RELAXATION / self.directions
-            self.most_extra = len(start.ensemble)
+            self.tolerance *= _POSTERIOR_TOLERANCE
+            self.relaxation, self.most_extra = 1 + _POSTERIOR_RELAXATION / self.directions, len(start.ensemble)
         self.progress = _Progress(torch.eye(self.directions, dtype=torch.float64, device=self.problem.device))
         if method.budget is not None:
             least = max(1, self.directions + _SPARE_POINTS + 2 - len(self.archive))
@@ -114,7 +150,7 @@ class _LocalPredictor(Predictor):
             model.budget = method.budget
 
     def prepare(self, state: State) -> Solving[None]:
-        """Solve the mean and one step along each direction that the solves so far do not span."""
+        # 1. Start: solve the mean, and one step along each direction that the solves so far do not span.
         center, batch = state.answer.mean(0), self.method.batch
         for attempt in range(_DESIGN_ROUNDS + 1):
             known, unseen = len(self.archive), self.archive.unseen()
@@ -125,11 +161,11 @@ class _LocalPredictor(Predictor):
                 raise self.model.give_up(f"Only {known} points of LocalPC's first design could be solved.")
             needed = len(unseen) + spare + (not known)
             spare += int(min(-needed % batch, max(0, self._left() - needed - 1)))  # a full batch, if a check remains
-            # A step that failed is tried again on the other side, and shorter.
-            steps = torch.cat([_DESIGN_STEP * (-0.8) ** attempt * unseen, self._draws(state, spare)])
+            steps = torch.cat([_DESIGN_STEP * _RETRY_STEP**attempt * unseen, self._draws(state, spare)])
             yield from self._solve(center + steps, None if known else state.answer)
 
     def predict(self, state: State) -> Solving[tuple[Tensor, Tensor | None]]:
+        # 2. Fit around the mean.
         yield from ()
         self.center = state.answer.mean(0)
         self.fit, self.used = self._fit(state)
@@ -138,81 +174,92 @@ class _LocalPredictor(Predictor):
             return weights @ self.used, None
         # The discrepancy is judged at the estimate, so the mean prediction is made the output there.
         at_center = self.model.checked(self.center)
-        at_center = self.surrogate_at(self.center) if at_center is None else at_center
+        at_center = self.surrogate_at(self.center[None])[0] if at_center is None else at_center
         return (weights - weights.mean(0)) @ self.used + at_center, None
 
     def surrogate_at(self, latent: Tensor) -> Tensor:
-        return self.fit.weights(self.archive.project(latent - self.center)[None])[0] @ self.used
+        return self.fit.weights(self.archive.project(latent - self.center)) @ self.used
 
     def final_claim(self, latent: Tensor, outputs: Tensor) -> None:
         """There is none to doubt: `review` has confirmed the result."""
 
-    def review(self, old: State, step: Step) -> Solving[Step | None]:
-        tolerance, alpha = self.tolerance, step.regularization
-        starved = False
-        # 1. Were the slopes good enough for this step? If not, solve where they are least sure, and step again.
-        if alpha is not None and self.progress.extra < self.most_extra:
-            error = self.fit.error(self.fit.slope_variance, alpha)
-            if not error <= tolerance * self.relaxation**self.progress.extra:
-                starved = self._left() <= 1
-                if not starved:
-                    yield from self._solve(self.center + self._explore(self.fit, old, self.method.batch))
-                    self._note(extra=self.progress.extra + self.method.batch)
-                    self.refinements += 1
-                    return None
+    def review(self, old: State, step: Step) -> Solving[Step | Redo]:
+        # 3. Step, but only on slopes that are sure enough.
+        unsure = self._slopes_are_unsure(step)
+        if unsure and self._left() > 1:
+            yield from self._learn_slopes(old)
+            return _UNSURE_SLOPES
 
-        # 2. Is the surrogate good enough at the new mean? If so, the step costs nothing.
+        # 4. Check the new mean with the true model, unless the fit is sure there and nothing is at stake.
         step = self._widened(step)
         self._note(scaling=sensitivity_scaling(self.fit.slopes))
         fit, _ = self._fit(step.state)
-        calm = step.stop is None and not starved and not self._stalls(step.misfit)
-        if calm and fit.error(fit.value_variance, alpha or 1) <= tolerance:
+        at_stake = unsure or step.stop is not None or self._stalls(step.misfit)
+        if not at_stake and fit.error(fit.value_variance, step.regularization or 1) <= self.tolerance:
             return self._accept(step)
+        check = yield from self._check(step, fit)
 
-        # 3. Otherwise ask the true model.
+        # 5. Stop only if the true model agrees.
+        return self._go_on(step, check) if step.stop is None else self._stop(step, check)
+
+    def _slopes_are_unsure(self, step: Step) -> bool:
+        if step.regularization is None or self.progress.extra >= self.most_extra:
+            return False
+        error = self.fit.error(self.fit.slope_variance, step.regularization)
+        return not error <= self.tolerance * self.relaxation**self.progress.extra
+
+    def _learn_slopes(self, state: State) -> Solving[None]:
+        yield from self._solve(self.center + self._explore(self.fit, state, self.method.batch))
+        self._note(extra=self.progress.extra + self.method.batch)
+        self.refinements += 1
+
+    def _check(self, step: Step, fit: LocalFit) -> Solving[_Check]:
+        """Solve the new mean, around which `fit` was made, and compare it with the fit that the step was made on."""
         mean = step.state.answer.mean(0)
         outputs = self.model.checked(mean)
         if outputs is None and self._left() > 0:
-            outputs = yield from self._solve(
-                mean + self._explore(fit, step.state, self.method.batch - 1), step.state.answer
-            )
+            filling = mean + self._explore(fit, step.state, self.method.batch - 1)
+            outputs = yield from self._solve(filling, step.state.answer)
             self.refinements += 1
-        return self._judge(old, step, outputs)
+        if outputs is None:
+            return _Check(solved=False, misfit=math.inf, fits=False, agrees=False, worse=True)
+        true, claimed = self.problem.residuals(torch.stack([outputs, self.compare(mean, outputs)]))
+        misfit, promised, gap = torch.stack([true, claimed, true - claimed]).norm(dim=1).tolist()
+        return _Check(
+            solved=True,
+            misfit=misfit,
+            fits=self.target is not None and misfit <= self.target,
+            agrees=gap <= max(_NOISE_SLACK, _AGREEMENT * misfit),
+            worse=misfit > _WORSE_RATIO * max(step.misfit, promised) + _NOISE_SLACK,
+        )
 
-    def _judge(self, old: State, step: Step, outputs: Tensor | None) -> Step | None:
-        """Accept, redo or end a step, given the true (observations,) `outputs` at its mean; None if unknown."""
-        misfit, worse, agrees = math.inf, True, False
-        if outputs is not None:
-            expected = self.compare(step.state.answer.mean(0), outputs)
-            assert expected is not None
-            true, claimed = self.problem.residuals(torch.stack([outputs, expected]))
-            misfit = float(true.norm())
-            worse = misfit > 1.02 * max(step.misfit, float(claimed.norm())) + 0.5
-            agrees = float((true - claimed).norm()) <= max(0.5, 0.05 * misfit)
-        fits = self.target is not None and misfit <= self.target
-        confirmed = fits if step.stop == StopReason.DISCREPANCY else agrees
-
-        if step.stop == StopReason.MAX_ITERATIONS and outputs is not None:
-            return step if self.target is None else self._end(step, step.stop)
-        if step.stop is not None and confirmed:
-            return step
-        if self._left() == 0 and not fits:
+    def _go_on(self, step: Step, check: _Check) -> Step | Redo:
+        """Judge a step after which the rule would go on."""
+        if self._left() == 0 and not check.fits:
             return self._end(step, StopReason.BUDGET)
-        if step.stop is not None:
-            self._note(doubts=self.progress.doubts + 1)
-            return None if self.progress.doubts < _CONFIRMATIONS else self._end(step, StopReason.STALLED)
-        if self._stalls(misfit) and not (worse or fits):
+        if self._stalls(check.misfit) and not (check.worse or check.fits):
             return self._end(step, StopReason.STALLED)
-        if worse and not self.progress.rejections:
+        if check.worse and not self.progress.rejections:
             self._note(rejections=1)
-            return None
+            return _WORSE_STEP
         return self._accept(step)
+
+    def _stop(self, step: Step, check: _Check) -> Step | Redo:
+        """Judge a step with which the rule would stop."""
+        if step.stop == StopReason.MAX_ITERATIONS and check.solved:
+            return step if self.target is None else self._end(step, step.stop)
+        if check.fits if step.stop == StopReason.DISCREPANCY else check.agrees:
+            return step
+        if self._left() == 0 and not check.fits:
+            return self._end(step, StopReason.BUDGET)
+        self._note(doubts=self.progress.doubts + 1)
+        return _UNCONFIRMED_STOP if self.progress.doubts < _CONFIRMATIONS else self._end(step, StopReason.STALLED)
 
     def _accept(self, step: Step) -> Step:
         recent = (*self.progress.recent, step.misfit)[-_STALL_STEPS:] if self._undamped(step) else ()
         # A rule takes nonlinear spread for slopes that it could follow. If that halts it, it is shown less of it.
         halted = self.target is not None and not recent and step.misfit > _HALT_RATIO * self.progress.misfit
-        bending = self.progress.bending / 2 if halted else min(1.0, 1.2 * self.progress.bending)
+        bending = min(1.0, (_UNBENDING if halted else _REBENDING) * self.progress.bending)
         self._note(recent=recent, misfit=step.misfit, bending=bending, extra=0, rejections=0, doubts=0)
         return step
 

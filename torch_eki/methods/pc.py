@@ -19,6 +19,7 @@ from ..updates.base import UpdateRule
 from ..updates.state import State
 from .base import Method, Predictor
 from .model import Solving, TrueModel
+from .surrogate import SurrogatePredictor
 
 POINTS_PER_TERM = 2
 _DESIGN_ROUNDS = 4
@@ -48,7 +49,7 @@ class PC(Method):
         return ChaosPredictor(self, model, random)
 
 
-class ChaosPredictor(Predictor):
+class ChaosPredictor(SurrogatePredictor):
     """Holds the fit to the prior, and the surrogate in use, which AMPC corrects."""
 
     prior_surrogate: PolynomialChaos
@@ -99,12 +100,12 @@ class ChaosPredictor(Predictor):
 
     def predict(self, state: State) -> Solving[tuple[Tensor, Tensor | None]]:
         yield from ()
-        outputs = self.surrogate(self.problem.prior.to_physical(state.ensemble))
+        outputs = self.surrogate_at(state.ensemble)
         finite = self.problem.observed(outputs).sum(1).isfinite()
         return outputs, None if finite.all() else finite.nonzero()[:, 0]
 
     def surrogate_at(self, latent: Tensor) -> Tensor:
-        return self.surrogate(self.problem.prior.to_physical(latent[None]))[0]
+        return self.surrogate(self.problem.prior.to_physical(latent))
 
     def state_dict(self) -> dict[str, Any]:
         fits = {

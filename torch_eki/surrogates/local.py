@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 
 _LENGTH = 2.5  # the latent distance at which the cubic terms are as large as the quadratic ones
-_REMAINDER = 0.02
-_ROUGHNESS_LEVELS = 5
-_ROUGHNESS_PENALTY = 0.7
-_FLATTEST = 0.01
-_MOST_UNDONE = 0.5
+_REMAINDER = 0.02  # its variance at that distance: small, so that far solves still count, but less than near ones
+_ROUGHNESS_LEVELS = 5  # each costs a factorisation, and the fit changes slowly with the level
+_ROUGHNESS_PENALTY = 0.7  # in log-likelihood a point, since roughness can mimic bending that the kernel misjudges
+_FLATTEST = 0.01  # the least squared slope credited to a direction, as a share of the mean: a flat one can still bend
+_MOST_UNDONE = 0.5  # a parabola has undone this share of its linear change where it turns back
 
 
 def sensitivity_scaling(slopes: Tensor) -> Tensor:
@@ -70,7 +70,6 @@ class LocalFit:
         pivots = torch.cat([factor.diagonal(dim1=1, dim2=2), r.diagonal(dim1=1, dim2=2), 1 / weights[:, 0]], 1)
         # Minus the restricted log-likelihood, with the overall size maximised out.
         score = (n - linear) * (innovations.norm(dim=(1, 2)) + 1e-300).log() + pivots.abs().log().sum(1)
-        # Roughness can also mimic bending that the kernel misjudges, so it must earn its place clearly.
         score = score + _ROUGHNESS_PENALTY * (n - linear) * (roughness > least)
         best = int(score.nan_to_num(torch.inf).argmin())
 
