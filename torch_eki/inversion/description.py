@@ -6,7 +6,7 @@ from typing import Any
 from torch import nn
 
 from ..problem.problem import InverseProblem
-from ..storage.fingerprint import digest, fingerprint
+from ..storage.fingerprint import fingerprint
 
 
 def describe(problem: InverseProblem, settings: dict[str, Any]) -> dict[str, Any]:
@@ -16,7 +16,7 @@ def describe(problem: InverseProblem, settings: dict[str, Any]) -> dict[str, Any
         "parameter names": list(problem.prior.names),
         "prior": problem.prior.signature(),
         "observations": problem.observations.cpu(),
-        "noise": digest(noise.factor),
+        "noise": fingerprint(noise.factor),
         "noise_level": fingerprint(problem.noise_level),
         "noise_model": f"{noise.model} {noise.dof:g}" if noise.model == "student_t" else noise.model,
         "unknown noise": fingerprint(noise.levels and [noise.levels.prior.signature(), noise.levels.group]),

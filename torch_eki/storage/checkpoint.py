@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from . import files
-from .fingerprint import same
+from .fingerprint import matches
 from .journal import Journal
 
 
@@ -26,7 +26,7 @@ class Checkpoint:
         differences = [
             f"{key} (stored {stored[key]!r}, now {now!r})" if isinstance(now, str | int | float) else key
             for key, now in self.description.items()
-            if key in stored and not same(key, stored[key], now)
+            if key in stored and not matches(stored[key], now, single=key.endswith("prior"))
         ]
         if differences:
             raise ValueError(

@@ -1,0 +1,127 @@
+"""Runs one program in a folder of its own, and leaves nothing running if it is cut short."""
+
+import errno
+import math
+import os
+import shutil
+import signal
+import subprocess
+import tempfile
+import threading
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from . import warden
+from .accidents import FULL_DISK, Abandoned, Killed, Recall, SolveFailed, accident_in, killing_signal
+
+POLL_SECONDS = 0.1  # between two looks at whether a program is still wanted
+_SETTLING_SECONDS = 0.05
+_PROBE_BYTES = 8192
+_STDERR_TAIL = 4000
+
+
+@contextmanager
+def member_folder(parent: Path | None) -> Iterator[Path]:
+    """Make a work folder in `parent`, or among the temporary files. It is kept only if the model fails in it."""
+    if parent is not None:
+        parent.mkdir(parents=True, exist_ok=True)
+    folder, failed = Path(tempfile.mkdtemp(prefix="member-", dir=parent)), False
+    try:
+        yield folder
+    except Exception as error:
+        failed = accident_in(error) is None
+        raise
+    finally:
+        if not failed:
+            shutil.rmtree(folder, ignore_errors=True)
+
+
+def run_program(arguments: Sequence[str], folder: Path, timeout: float | None) -> None:
+    """Run a program in `folder`, where stdout.txt and stderr.txt take what it prints.
+
+    Raises:
+        SolveFailed: It exited with an error, crashed, or took more than `timeout` seconds.
+        Killed, Abandoned, OSError: It met an accident, and what it wrote cannot be trusted.
+    """
+    recall = Recall.current.get()
+    status = _run(arguments, folder, timeout or math.inf, recall)
+    if status:
+        # A scheduler signals a job's processes one by one, and a program may answer with any status.
+        time.sleep(_SETTLING_SECONDS)
+    if status != 0 and recall is not None and recall.issued:
+        raise Abandoned
+    _check_room(folder, status)
+    if status is None:
+        raise SolveFailed(f"timed out after {timeout:g} s")
+    if name := killing_signal(status):
+        raise Killed(f"the program was killed by {name}")
+    if status != 0:
+        raise SolveFailed(f"the program exited with status {status}")
+
+
+def _run(arguments: Sequence[str], folder: Path, timeout: float, recall: Recall | None) -> int | None:
+    """Return the exit status, or None if the program had to be killed."""
+    mark, process, status = warden.new_mark(), None, None
+    over, cut = threading.Event(), threading.Event()
+
+    def watch(leader: int) -> None:
+        deadline = time.monotonic() + timeout
+        while not over.wait(min(POLL_SECONDS, deadline - time.monotonic())):
+            if time.monotonic() >= deadline or (recall is not None and recall.issued):
+                cut.set()
+                warden.end(mark, leader)
+                return
+
+    with warden.on_death(mark=mark):  # before the start, so that no moment is left uncovered
+        try:
+            with (folder / "stdout.txt").open("wb") as out, (folder / "stderr.txt").open("wb") as err:
+                process = subprocess.Popen(
+                    arguments,
+                    cwd=folder,
+                    stdin=subprocess.DEVNULL,
+                    stdout=out,
+                    stderr=err,
+                    env={**os.environ, mark: "1"},
+                    start_new_session=True,
+                )
+            with warden.on_death(leader=process.pid):
+                threading.Thread(target=watch, args=[process.pid], daemon=True).start()
+                status = _wait(process)
+        finally:
+            over.set()
+            if status is None or killing_signal(status):
+                warden.end(mark, process.pid if process else None)
+                if process:
+                    process.kill()
+                    process.wait()
+    return None if cut.is_set() and status else status
+
+
+def _wait(process: subprocess.Popen[bytes]) -> int:
+    while os.name == "nt" and process.poll() is None:  # there, Ctrl-C does not end a wait
+        time.sleep(0.01)
+    return process.wait()
+
+
+def _check_room(folder: Path, status: int | None) -> None:
+    """Raise if the disk is full. Many programs then exit with 0, and a number that was cut short is still a number."""
+    probe = folder / ".room"
+    try:
+        probe.write_bytes(os.urandom(_PROBE_BYTES))  # only a write shows a quota, and zeros might be compressed
+    except FileNotFoundError:
+        return  # the program has removed its folder
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(folder.parent)) from None
+    finally:
+        probe.unlink(missing_ok=True)
+    if os.name == "posix" and status in (-signal.SIGXFSZ, 128 + signal.SIGXFSZ):
+        raise OSError(errno.EFBIG, os.strerror(errno.EFBIG), str(folder.parent))
+    if status and (folder / "stderr.txt").is_file():  # it may have filled another disk, or tidied up
+        with (folder / "stderr.txt").open("rb") as file:
+            file.seek(max(0, file.seek(0, os.SEEK_END) - _STDERR_TAIL))
+            lines = file.read().decode(errors="replace").splitlines()
+        for number in FULL_DISK:
+            if said := [line for line in lines if os.strerror(number) in line]:
+                raise OSError(number, f"The program said: {said[-1].strip()}")

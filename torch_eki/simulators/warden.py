@@ -1,0 +1,151 @@
+"""Ends what a process started, even if that process is killed by SIGKILL and can do nothing itself.
+
+Run as a script, this file is the warden: it notes duties from a pipe, and carries out those that still stand when
+the pipe closes, which the system does at its owner's death. It imports nothing heavy, so that it starts at once.
+"""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+import uuid
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+_MARK = "TORCH_EKI_MARK_"
+_NAMES = ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGUSR1", "SIGUSR2", "SIGXCPU")
+STOP_SIGNALS = tuple(getattr(signal, name) for name in _NAMES if hasattr(signal, name))  # of users and schedulers
+
+
+def new_mark() -> str:
+    """Return the name of an environment variable, by which a process and all that it starts can be found."""
+    return _MARK + uuid.uuid4().hex
+
+
+def end(mark: str | None = None, leader: int | None = None, command: Sequence[str] = ()) -> None:
+    """Kill the processes that carry `mark` and those of the session that `leader` began, and run `command`."""
+    if sys.platform == "win32":
+        if leader is not None:
+            subprocess.run(["taskkill", "/F", "/T", "/PID", str(leader)], capture_output=True, check=False)
+    else:
+        if leader is not None:
+            with suppress(OSError):
+                os.killpg(leader, signal.SIGKILL)
+        for _ in range(100):  # one may start another while they are being killed
+            if not (found := _find(mark, leader)):
+                break
+            for process in found:
+                with suppress(OSError):
+                    os.kill(process, signal.SIGKILL)
+            time.sleep(0.005)
+    if command:
+        with suppress(OSError, subprocess.TimeoutExpired):
+            subprocess.run(command, capture_output=True, check=False, timeout=60)
+
+
+def _find(mark: str | None, leader: int | None) -> list[int]:
+    """On Linux, find also those that left their process group, as `timeout`, `mpirun` and daemons do."""
+    found = []
+    job = os.environ.get("SLURM_JOB_ID", "").encode()
+    for folder in Path("/proc").glob("[0-9]*") if mark or leader else ():
+        with suppress(OSError, ValueError):
+            state, _, _, session = (folder / "stat").read_bytes().rpartition(b")")[2].split()[:4]
+            if state == b"Z" or int(folder.name) == os.getpid():
+                continue
+            variables = dict(entry.partition(b"=")[::2] for entry in (folder / "environ").read_bytes().split(b"\0"))
+            # A job that was submitted from here is Slurm's to end, though it inherits the mark.
+            marked = mark is not None and mark.encode() in variables and variables.get(b"SLURM_JOB_ID", b"") == job
+            # Python's tracker ends by itself, once it has freed the others' semaphores.
+            if (marked or int(session) == leader) and b".resource_tracker " not in (folder / "cmdline").read_bytes():
+                found.append(int(folder.name))
+    return found
+
+
+class _Line:
+    """This process's pipe to its warden, which is started at first need."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.duties: dict[str, dict[str, Any]] = {}
+        self.warden: subprocess.Popen[bytes] | None = None
+
+    def tell(self, key: str, duty: dict[str, Any] | None) -> None:
+        with self.lock:
+            self.duties = {name: given for name, given in (self.duties | {key: duty}).items() if given is not None}
+            if not self._send({key: duty}) and self.duties:
+                self.warden = subprocess.Popen(
+                    [sys.executable, "-I", "-S", __file__],
+                    bufsize=0,
+                    stdin=subprocess.PIPE,
+                    stdout=subprocess.DEVNULL,
+                    stderr=subprocess.DEVNULL,
+                    env={name: value for name, value in os.environ.items() if not name.startswith(_MARK)},
+                    start_new_session=True,
+                )
+                self._send(self.duties)
+
+    def _send(self, changes: dict[str, Any]) -> bool:
+        if self.warden is None or self.warden.stdin is None or self.warden.poll() is not None:
+            return False
+        with suppress(OSError):
+            return bool(self.warden.stdin.write(json.dumps(changes).encode() + b"\n"))
+        return False
+
+    def leave(self) -> None:
+        """In a forked child, let go of the parent's pipe, which would otherwise outlive the parent."""
+        if self.warden is not None and self.warden.stdin is not None:
+            self.warden.stdin.close()
+            self.warden.returncode = 0  # it is not this process's child
+        self.lock, self.duties, self.warden = threading.Lock(), {}, None
+
+
+_line = _Line()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_line.leave)
+
+
+@contextmanager
+def on_death(**duty: Any) -> Iterator[None]:
+    """Have the warden call `end(**duty)` if this process dies inside the block."""
+    key = uuid.uuid4().hex
+    try:
+        _line.tell(key, duty)
+        yield
+    finally:
+        _line.tell(key, None)
+
+
+@contextmanager
+def guarding() -> Iterator[None]:
+    """Kill every process that was started inside the block, by whatever code, if this one is stopped or dies there."""
+    mark = new_mark()
+    with on_death(mark=mark):
+        os.environ[mark] = "1"
+        try:
+            yield
+        except BaseException as error:
+            if not isinstance(error, Exception):
+                end(mark)
+            raise
+        finally:
+            del os.environ[mark]
+
+
+def _serve() -> None:
+    for number in STOP_SIGNALS:  # a scheduler sends them to every process of a job
+        signal.signal(number, signal.SIG_IGN)
+    duties: dict[str, Any] = {}
+    for line in sys.stdin.buffer:
+        with suppress(ValueError):
+            duties = {key: duty for key, duty in (duties | json.loads(line)).items() if duty is not None}
+    for duty in duties.values():
+        end(**duty)
+
+
+if __name__ == "__main__":
+    _serve()
