@@ -1,10 +1,8 @@
 """One job of the command: build the problem, run its repeats, and write its folder."""
 
 import logging
-import shlex
 import traceback
-from collections import Counter
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -15,7 +13,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
-from ... import PC, InversionError, Iteration, RegularizingEKI, Result, invert
+from ... import PC, InversionError, Result, invert
 from ...checks import check_flag, check_integer
 from ..reading import config
 from ..reading.case import Case
@@ -23,9 +21,10 @@ from ..reading.devices import choose_device
 from ..reading.examples import example_case
 from ..reading.own_problem import own_case
 from ..reading.settings import UPDATES, build, build_method, check_choice
-from ..writing import outputs, summary
-from ..writing.board import Board
+from ..writing import summary
+from ..writing.console import shown
 from ..writing.outputs import ERROR_FILE
+from ..writing.recorder import Recorder
 
 _DTYPES = {"float64": torch.float64, "float32": torch.float32}
 
@@ -55,7 +54,7 @@ def run_job(given: DictConfig) -> None:
                 (folder / ERROR_FILE).write_text(f"{message}\n\n{traceback.format_exc()}", encoding="utf-8")
         if sweep:
             log.error("%s failed: %s", folder.name, message)
-            message = f"Job {folder.name} failed: {message}\nTo list all failed jobs: torch-eki report {_shown(sweep)}"
+            message = f"Job {folder.name} failed: {message}\nTo list all failed jobs: torch-eki report {shown(sweep)}"
         raise RuntimeError(message) from error  # a plain type, which every launcher can send back
 
 
@@ -71,11 +70,7 @@ def _explain(error: Exception, folder: Path) -> str:
         ours and isinstance(error, ValueError | TypeError | InversionError)
     ):
         return str(error)
-    return f"{type(error).__name__}: {error}\nThe traceback is in {_shown(folder / ERROR_FILE)}"
-
-
-def _shown(path: Path) -> str:
-    return shlex.quote(str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path))
+    return f"{type(error).__name__}: {error}\nThe traceback is in {shown(folder / ERROR_FILE)}"
 
 
 class _Job:
@@ -102,8 +97,7 @@ class _Job:
         self.update = build("update", settings.get("update"), UPDATES)
         self.case = self._build_case()
         self.method = build_method(settings.get("method"), self.case.problem)
-        self.verbose = sweep is None and settings["repeats"] == 1
-        self._board: Board | None = None
+        self.recorder = stack.enter_context(Recorder(self.case, settings, folder, sweep, varied))
 
     def _build_case(self) -> Case:
         example, problem, dtype = (
@@ -120,43 +114,19 @@ class _Job:
             return example_case(example, self.device, dtype)
         return own_case(problem, self.device, dtype, self.folder, self.stack)
 
-    @property
-    def board(self) -> Board:
-        """Opened at first use, so that a run which is refused leaves an earlier one's files alone."""
-        if self._board is None:
-            (self.folder / summary.FILE).unlink(missing_ok=True)
-            board = Board(self.folder, self.case, config.flattened(self.settings), self.varied)
-            self._board = self.stack.enter_context(closing(board))
-        return self._board
-
     def run(self) -> None:
         settings, first_seed = self.settings, self.settings["seed"]
-        self._announce()
-        first = self._invert(first_seed, [self._report])
-        outputs.write_results(self.folder, self.case, first)
+        self.recorder.announce(self.number, self.method, self.update)
+        first = self._invert(first_seed, [self.recorder.iteration])
         shared = settings["share_surrogate"] and first.surrogate is not None
+        self.recorder.add(first_seed, first, shared)
         if shared:
             assert isinstance(self.method, PC)
             self.method = replace(self.method, surrogate=first.surrogate)  # type: ignore[arg-type]
-
-        runs = []
-        for number, seed in enumerate(range(first_seed, first_seed + settings["repeats"])):
-            result = first
-            if number:
-                result = _charged(self._invert(seed, []), first) if shared else self._invert(seed, [])
-                result.save(self.folder / "repeats" / f"seed-{seed}.pt")
-            runs.append(summary.describe(self.case, seed, result) | {"shared_surrogate": shared})
-            summary.write(self.folder, settings, runs)
-            if settings["repeats"] > 1:
-                self.board.repeat(number, runs[-1])
-                if self.sweep is None:
-                    log.info("seed %d: %s", seed, _outcome(runs[-1:]))
-        self.board.finish(runs)
-        if settings["figures"]:
-            outputs.write_figures(
-                self.folder, self.case, first, not isinstance(self.update, RegularizingEKI), self.board
-            )
-        self._conclude(first, runs)
+        for seed in range(first_seed + 1, first_seed + settings["repeats"]):
+            result = self._invert(seed, [])
+            self.recorder.add(seed, _charged(result, first) if shared else result, shared)
+        self.recorder.finish()
 
     def _invert(self, seed: int, callbacks: list[Any]) -> Result:
         return invert(
@@ -170,47 +140,6 @@ class _Job:
             max_failed_fraction=self.settings["max_failed_fraction"],
         )
 
-    def _announce(self) -> None:
-        if self.number == 0:
-            root, kind = (self.sweep, "sweep") if self.sweep else (self.folder, "run")
-            log.info("Watch with: tensorboard --logdir %s", _shown(root))
-            if self.sweep:
-                log.info("Compare with: torch-eki report %s", _shown(root))
-            if self.settings["checkpoint"]:
-                log.info("If interrupted, resume by adding: hydra.%s.dir=%s", kind, _shown(root))
-        if self.sweep is None:
-            problem = self.case.problem
-            names = type(self.method).__name__, type(self.update).__name__
-            sizes = problem.prior.dimension, problem.observed_count
-            log.info("%s with %s: %d parameters, %d observations, on %s", *names, *sizes, self.device)
-
-    def _report(self, entry: Iteration) -> None:
-        self.board.iteration(entry)
-        if self.verbose:
-            target = "" if entry.target is None else f" (target {entry.target:.3g})"
-            error = self.case.relative_error(entry.estimate)
-            log.info(
-                f"iteration {entry.iteration:3d}  true solves {entry.model_evaluations:5d}  "
-                f"misfit {entry.misfit:9.4g}{target}" + ("" if error is None else f"  relative error {error:.4f}")
-            )
-
-    def _conclude(self, first: Result, runs: list[dict[str, Any]]) -> None:
-        if self.verbose:
-            log.info("\n%s", first)
-            if isinstance(self.update, RegularizingEKI):
-                log.info("This rule's spread is not a posterior. For error bars, use update=tempered.")
-            if runs[0]["relative_error"] is not None:
-                log.info("Relative error of the field: %.4f", runs[0]["relative_error"])
-        else:
-            note = " (mean, 20 % to 80 %)" if len(runs) > 1 else ""
-            log.info("%s%s: %s", self.folder.name if self.sweep else f"\n{len(runs)} repeats", note, _outcome(runs))
-            if runs[0]["shared_surrogate"] and len(runs) > 1:
-                log.info("  They share one prior surrogate; each is charged its %d solves.", first.offline_evaluations)
-            if warned := [run["warnings"] for run in runs if run["warnings"]]:
-                log.info("  Warning in %d of %d runs, such as: %s", len(warned), len(runs), warned[0][0])
-        if self.sweep is None:
-            log.info("Files are in %s", _shown(self.folder))
-
 
 def _charged(result: Result, first: Result) -> Result:
     """Add the cost of the `first` repeat's prior surrogate to a repeat that reused it."""
@@ -222,18 +151,3 @@ def _charged(result: Result, first: Result) -> Result:
         offline_seconds=first.offline_seconds,
         history=tuple(replace(entry, model_evaluations=entry.model_evaluations + solves) for entry in result.history),
     )
-
-
-def _outcome(runs: list[dict[str, Any]]) -> str:
-    parts = []
-    for key, name, style in (
-        ("relative_error", "relative error", ".4f"),
-        ("misfit", "misfit", ".4g"),
-        ("model_evaluations", "true solves", ".0f"),
-    ):
-        if runs[0][key] is not None:
-            found = summary.statistics([run[key] for run in runs])
-            spread = f" ({found['q20']:{style}} to {found['q80']:{style}})" if len(runs) > 1 else ""
-            parts.append(f"{name} {found['mean']:{style}}{spread}")
-    stops = Counter(run["stop_reason"] for run in runs).most_common()
-    return ", ".join([*parts, *(f"{count} x {stop}" if len(runs) > 1 else stop for stop, count in stops)])
