@@ -7,7 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from torch_eki.tables import decoding
-from torch_eki.tables.columns import read_columns, write_csv
+from torch_eki.tables.columns import read_columns
+from torch_eki.tables.writing import write_csv
 
 NAMES = ["time", "distance", "drawdown"]
 HEAD = "time,distance,drawdown\n"

@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 
 from ..storage.files import PathLike
+from ..tables.program import listed_numbers, read_output
 from .adapter import Adapter, SolveFailed, Task
 
 _STDERR_TAIL = 1000
@@ -171,14 +172,4 @@ def _fill(text: str, fields: Mapping[str, str]) -> str:
 
 
 def _read_numbers(path: Path) -> list[float]:
-    content = path.read_bytes()
-    text = content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", "replace")
-    numbers = []
-    for line_number, line in enumerate(text.splitlines(), 1):
-        line = line.partition("#")[0].replace('"', "")
-        for word in re.findall(r"[^\s,;]+", line.replace(",", ".") if ";" in line and "." not in line else line):
-            try:  # Fortran writes 1.0D+00, and R writes NA
-                numbers.append(float("nan" if word == "NA" else word.lower().replace("d", "e")))
-            except ValueError:
-                raise SolveFailed(f"expected only numbers in {path.name}, got {word!r} on line {line_number}") from None
-    return numbers
+    return [number for row in listed_numbers(read_output(path)) for number in row]

@@ -1,7 +1,9 @@
 """A problem together with what is needed to judge and draw its results."""
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,21 +15,50 @@ GRID_SIDE = 41
 
 
 @dataclass(frozen=True)
+class Forecast:
+    """The model at new inputs.
+
+    Attributes:
+        model: Of the same kind as the problem's. Its outputs are those of `shape`, row by row.
+        inputs: (rows,) columns, as in `Case`.
+        shape: (rows,) for one measured column, and (rows, columns) for several.
+        solves: How many draws of the parameters to solve it for.
+        noise_std: (columns,) the known noise is noise_std + relative_noise * |prediction|. NaN where it is estimated.
+    """
+
+    model: Callable[[Tensor], Any]
+    inputs: dict[str, np.ndarray]
+    shape: tuple[int, ...]
+    solves: int = 200
+    batch_size: int | None = None
+    noise_std: np.ndarray | None = None
+    relative_noise: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
 class Case:
     """What a job inverts.
 
     Attributes:
-        value_name: What was measured.
-        inputs: (observations,) columns that say where or when.
+        columns: What was measured. The observations are (rows,) for one column, and (rows, columns) for several.
+        inputs: (rows,) columns that say where or when: numbers, labels (str), dates (datetime64) or clock times
+            (timedelta64). The rows of several experiments are stacked, and a last column, "experiment", names them.
         field: Maps (members, parameters) to the diffusivity on the grid, if the model has one.
         truth: (parameters,) in physical units, if the data are synthetic.
+        groups: (rows,) the label of the problem that each row belongs to, if each is to be fitted alone.
     """
 
     problem: InverseProblem
-    value_name: str = "value"
+    columns: tuple[str, ...] = ("value",)
     inputs: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     field: nn.Module | None = None
     truth: Tensor | None = None
+    forecast: Forecast | None = None
+    groups: np.ndarray | None = None
+
+    @property
+    def value_name(self) -> str:
+        return self.columns[0]
 
     def fields(self, parameters: Tensor) -> np.ndarray:
         """Map (members, parameters) to (members, x, y) diffusivities."""

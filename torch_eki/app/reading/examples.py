@@ -59,7 +59,7 @@ def example_case(
         example["noise_std"],
         noise_level=float(noise.norm()),
     )
-    return Case(problem, "u", field=field, truth=truth[0])
+    return Case(problem, ("u",), field=field, truth=truth[0])
 
 
 def _latent_truth(example: dict[str, Any], dimension: int) -> Tensor:

@@ -15,7 +15,7 @@ from ... import InverseProblem, TruncatedNormal
 from ...checks import as_float64, check_integer, check_number
 from ...problem.priors import Prior
 from ...tables.columns import read_columns
-from ...tables.decoding import refusal
+from ...tables.messages import refusal
 from . import own_model
 from .case import Case
 from .examples import field_on_grid
@@ -77,7 +77,7 @@ def own_case(section: dict[str, Any], device: torch.device, dtype: torch.dtype, 
             forward = own_model.function(model, inputs, base, prior.names, stack)
     observations = torch.from_numpy(values).to(device, dtype)
     problem = InverseProblem(forward, prior, observations, std, cov, batch_size=batch_size)
-    return Case(problem, str(section["data"]["value"]), {} if field else inputs, field)
+    return Case(problem, (str(section["data"]["value"]),), {} if field else inputs, field)
 
 
 def _read_data(

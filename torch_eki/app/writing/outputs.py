@@ -9,7 +9,7 @@ import torch
 from ...inversion.result import Result
 from ...storage.files import replacing
 from ...surrogates.chaos import PolynomialChaos
-from ...tables.columns import write_csv
+from ...tables.writing import write_csv
 from ..reading.case import Case
 from . import figures
 from .board import Board

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from ...tables.columns import write_csv
+from ...tables.writing import write_csv
 from . import figures, report_figures, summary
 from .sweeps import Row, read_jobs, studies
 

@@ -1,0 +1,171 @@
+"""A table as lines of text, and the layout by which its lines fall into cells."""
+
+import csv
+import re
+import unicodedata
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+from typing import TypeAlias
+
+from .messages import Refusal, refusal, shown
+from .numbers import QUOTES, is_missing, is_number, starts_as_number
+
+Name: TypeAlias = str | int  # of a column: its heading, or its number from 1
+
+SPACES = " "
+DELIMITERS = ("\t", ";", ",", "|", SPACES)
+LONGEST_LINE = 100_000
+_QUOTED_LINES = 100
+
+COMMENT = re.compile(r"\s*(?:[#%!]+|//)")
+END_COMMENT = re.compile(r"\s(?:[#%!]|//)")
+_SEP_LINE = re.compile(r'"?sep=([^"\w])', re.IGNORECASE)
+_UNIT = r"(?:\(.*?\)|\[.*?\]|\{.*?\})"
+_WORD = re.compile(r'"[^"]*"|\'[^\']*\'|\S+')
+HEADING = re.compile(rf"(?:{_WORD.pattern})(?:\s+{_UNIT}(?!\S))?")
+
+
+def name_key(name: str) -> str:
+    """The form in which column names are compared."""
+    folded = unicodedata.normalize("NFKC", unicodedata.normalize("NFKC", name).casefold())
+    return " ".join(folded.strip().strip(QUOTES).split())
+
+
+def split(line: str, delimiter: str) -> list[str]:
+    """The cells of a line. The last ends in a newline if its quotation mark is left open."""
+    quoted = '"' in line
+    if delimiter == SPACES:
+        return _WORD.findall(line) if quoted or "'" in line else line.split()
+    if quoted and len(line) <= LONGEST_LINE:
+        return next(csv.reader([line + "\n"], delimiter=delimiter, skipinitialspace=True))
+    return line.split(delimiter)
+
+
+def count_numbers(line: str) -> tuple[int, int]:
+    """How many of a line's pieces are numbers and how many are words, whatever its delimiter."""
+    pieces = [piece for piece in re.split(r"[\s,;|]+", line[:LONGEST_LINE]) if not is_missing(piece)]
+    numbers = sum(map(is_number, pieces))
+    return numbers, len(pieces) - numbers
+
+
+@dataclass(frozen=True)
+class Layout:
+    """One way to read a table.
+
+    Attributes:
+        header_lines: The lines above the first row that belong to the header, from 0.
+        commented: Whether the header is written as a comment.
+        grid: Whether the cells come from a sheet, where they cannot shift or end in a comment.
+        ends_in_text: Whether the last column holds labels, in which "#" starts no comment.
+    """
+
+    headings: list[str]
+    delimiter: str
+    header_lines: range = range(0)
+    commented: bool = False
+    grid: bool = False
+    ends_in_text: bool = False
+
+    @property
+    def width(self) -> int:
+        return max((i + 1 for i, heading in enumerate(self.headings) if heading.strip()), default=0)
+
+    def find(self, name: Name) -> list[int]:
+        """The positions of the columns that could be meant."""
+        if isinstance(name, int):
+            return [name - 1] if name <= self.width else []
+        key, keys = name_key(name), [name_key(heading) for heading in self.headings]
+        with_unit = re.compile(rf"{re.escape(key)} ?{_UNIT}")
+        found = [i for i, other in enumerate(keys) if other == key]
+        found = found or [i for i, other in enumerate(keys) if with_unit.fullmatch(other)]
+        # Case decides only between such columns as t and T.
+        starts = [self.headings[i].strip().strip(QUOTES)[: len(name)] for i in found]
+        return [found[starts.index(name)]] if starts.count(name) == 1 and len(name) <= 2 else found
+
+    def cells(self, line: str) -> list[str]:
+        """The cells of a row, without a comment at its end."""
+        if ("#" in line or "%" in line or "!" in line or "//" in line) and not (self.grid or self.ends_in_text):
+            for match in islice(END_COMMENT.finditer(line), 10):
+                cells = split(line[: match.start()], self.delimiter)
+                # Before the last cell the marker belongs to a label, as in "Well #1"; "5 %" is not 5.
+                percent = match[0].endswith("%") and not line[match.end() :].lstrip()[:1].isalpha()
+                if len(cells) >= self.width and not cells[-1].endswith("\n") and not percent:
+                    return cells
+        return split(line, self.delimiter)
+
+    def has_shape(self, cells: list[str], wanted: Sequence[int]) -> bool:
+        """Whether it is certain which cell of a row lies in each wanted column."""
+        width = self.width
+        if self.delimiter == SPACES:
+            ends_in_remark = max(wanted) == len(wanted) - 1 < width - 1 < len(cells)
+            return len(cells) == width or (ends_in_remark and not starts_as_number(cells[len(wanted)]))
+        if len(cells) < width or self.grid:
+            return len(cells) > max(wanted)
+        # A number beyond the last heading means that the cells have shifted.
+        return not any(cell and starts_as_number(cell) for cell in cells[width:])
+
+    def fits(self, line: str, wanted: Sequence[int], text: Collection[int] = ()) -> bool:
+        """Whether a line is a row with numbers in the `wanted` columns, other than those that may be `text`."""
+        cells = self.cells(line[:LONGEST_LINE])
+        if not self.has_shape(cells, wanted):
+            return False
+        strict = [cells[i] for i in wanted if i not in text]
+        if not strict:
+            return any(not is_missing(cells[i]) for i in wanted)
+        return any(is_number(cells[i]) for i in wanted) and all(is_number(c) or is_missing(c) for c in strict)
+
+
+@dataclass(frozen=True)
+class Table:
+    """The lines of a file or a sheet.
+
+    Attributes:
+        place: What messages call it.
+        fewest_numbers: How many numbers a row must hold.
+        grid: Whether the lines are a sheet's rows, with tabs between the cells.
+        from_program: Whether a program wrote it, perhaps among lines of its log.
+    """
+
+    place: Path | str
+    lines: list[str]
+    fewest_numbers: int = 1
+    grid: bool = False
+    from_program: bool = False
+
+    @property
+    def delimiters(self) -> tuple[str, ...]:
+        if self.grid:
+            return ("\t",)
+        declared = _SEP_LINE.match(self.lines[0])
+        return (declared[1], *DELIMITERS) if declared else DELIMITERS
+
+    def error(self, index: int, expected: str, fix: str, got: str = "") -> Refusal:
+        return refusal(self.place, index + 1, expected, got + shown(self.lines[index]), fix)
+
+    def filled(self, start: int, count: int) -> Iterator[int]:
+        """The indices of the next `count` lines that are not blank."""
+        return islice((i for i in range(start, len(self.lines)) if self.lines[i].strip()), count)
+
+    def uncommented(self, start: int, count: int) -> Iterator[int]:
+        """Those of `filled` that are no comments."""
+        return (i for i in self.filled(start, count) if not COMMENT.match(self.lines[i]))
+
+    def record(self, index: int, line: str, delimiter: str) -> tuple[list[str], int] | None:
+        """The cells of a row and the index after it, or None if a quotation mark is left open."""
+        for stop in range(index + 1, index + _QUOTED_LINES):
+            cells = split(line, delimiter)
+            if not (cells and cells[-1].endswith("\n")):
+                return cells, stop
+            # A stray quotation mark must not swallow the rows below it.
+            if stop == len(self.lines) or self._is_row(self.lines[stop], delimiter):
+                break
+            line += " " + self.lines[stop]
+        return None
+
+    def _is_row(self, line: str, delimiter: str) -> bool:
+        # The cells after the end of a quoted one belong to the row in which it began.
+        if line.count('"') % 2 and (rest := line.partition('"')[2]).startswith(delimiter):
+            line = line.removesuffix(rest)
+        return sum(map(is_number, line.split(delimiter))) >= self.fewest_numbers

@@ -1,0 +1,95 @@
+"""Read what a simulator wrote: a plain list of numbers, or its own table."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from .columns import position
+from .decoding import read_bytes, to_lines
+from .header import NoHeader, Search, numbered_layout
+from .layout import Name, Table
+from .messages import Refusal, shown
+from .numbers import computed_number
+from .rows import Rows
+
+# Fortran drops the E before three digits (1.5-100), lets a minus sign fill the gap between two fields
+# (1.5E+00-2.5E+00), and prints stars for what overflows its field.
+_FORTRAN = (
+    (re.compile(r"(\d\.\d*|\.\d+)[qQ]?([+-]\d{3}|(?<=[qQ])[+-]?\d+)(?![\d.])"), r"\1E\2"),
+    (re.compile(r"(\.\d+(?:[eEdD][+-]?\d+)?)(?=-\d*\.\d)"), r"\1 "),
+)
+_MAY_BE_FORTRAN = re.compile(r"[\d.][+\-qQ]")
+_STARS = re.compile(r"\*{3,}")
+
+
+class Unreadable(ValueError):
+    """A program's output is not in the form that was expected.
+
+    Attributes:
+        key: The setting to change.
+        certain: False if it might only be this one solve that went wrong, and left a message or stopped early.
+    """
+
+    def __init__(self, message: str, key: str, certain: bool = True) -> None:
+        super().__init__(message)
+        self.key, self.certain = key, certain
+
+
+def read_output(path: Path) -> Table:
+    """Return the lines of a program's output, with Fortran's numbers spelt as others do."""
+    try:
+        lines = to_lines(Path(path.name), read_bytes(path), None)
+    except Refusal as error:
+        raise Unreadable(error.cause, "output_file", certain=path.stat().st_size > 2) from None
+    for index, line in enumerate(lines):
+        if _MAY_BE_FORTRAN.search(line):
+            for pattern, replacement in _FORTRAN:
+                line = pattern.sub(replacement, line)
+        if "***" in line and re.search(r"\d", line) and not re.search(r"[a-z]{2}", line, re.IGNORECASE):
+            line = _STARS.sub(" NaN ", line)
+        lines[index] = line
+    return Table(path.name, lines, from_program=True)
+
+
+def listed_numbers(table: Table) -> list[list[float]]:
+    """Return the numbers on each line of an output that holds nothing else, but for comments after "#"."""
+    rows = []
+    for line_number, line in enumerate(table.lines, 1):
+        line = line.partition("#")[0].replace('"', "")
+        mark = "," if ";" in line and "." not in line else "."
+        row = []
+        for word in re.findall(r"[^\s;]+" if mark == "," else r"[^\s,;]+", line):
+            if (number := computed_number(word, mark)) is None:
+                message = f"expected only numbers in {table.place}, got {shown(word)} on line {line_number}"
+                raise Unreadable(message, "output_columns", _has_numbers(table))
+            row.append(number)
+        if row:
+            rows.append(row)
+    return rows
+
+
+def table_columns(table: Table, names: Sequence[Name]) -> np.ndarray:
+    """Return the (rows, names) numbers in these columns of a program's table."""
+    headings = list(dict.fromkeys(name for name in names if isinstance(name, str)))
+    try:
+        layout = Search(table, headings).layout() if headings else numbered_layout(table)
+        wanted = [position(table, layout, name) for name in names]
+        columns, lines = Rows(table, layout, wanted, (), ()).read()
+    except Refusal as error:
+        key = "output_columns" if isinstance(error, NoHeader) or "column" in error.cause else "output_file"
+        raise Unreadable(error.cause, key, _has_numbers(table)) from None
+    text = "".join(map("".join, columns))
+    mark = "," if "," in text and "." not in text else "."  # programs do not group thousands
+    values = [[computed_number(cell, mark) if cell.strip() else np.nan for cell in column] for column in columns]
+    for name, cells, numbers in zip(names, columns, values, strict=True):
+        if None in numbers:
+            row = numbers.index(None)
+            message = f"{table.place}, line {lines[row]}: expected a number in column {name!r}, got {shown(cells[row])}"
+            raise Unreadable(message, "output_columns")
+    return np.array(values, dtype=np.float64).T
+
+
+def _has_numbers(table: Table) -> bool:
+    return any(computed_number(word) is not None for line in table.lines for word in re.split(r"[\s,;=:|]+", line))
