@@ -2,16 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
 
-from ..checks import as_float64
 from ..storage import files
 from ..updates.state import StopReason
+from . import estimates, export
 
-_PRINTED_ROWS = 30
+if TYPE_CHECKING:
+    import pandas
+
+# The standard-normal scores at which `Result.marginals` holds each parameter's quantile.
+SCORES = torch.linspace(-8, 8, 641, dtype=torch.float64, device="cpu")
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +29,8 @@ class Iteration:
             last ensemble was never predicted, that of the true model at the estimate.
         target: The misfit at which the discrepancy rule stops; None for the other rules.
         regularization: The factor on the noise covariance in the next update; None if there was none.
-        surrogate_error: Relative error of the surrogate at the latest check; None without one.
+        surrogate_error: Relative error of the surrogate at the latest check; None without one. For `Posterior`,
+            the root-mean-square error in log density of this round's test.
         refinements: Corrections of the surrogate so far.
         model_evaluations: True solves so far.
         failures: Failed solves so far.
@@ -53,7 +58,7 @@ class Result:
         names: One name a parameter.
         estimate: (parameters,) the latent ensemble mean, mapped to physical units.
         ensemble: (samples, parameters) the final members; ALDI's pooled samples; points of UKI's Gaussian.
-        prediction: (observations,) the true model's output at the estimate.
+        prediction: (observations,) the true model's output at the estimate. `fitted` has the observations' shape.
         prediction_std: (observations,) the ensemble's spread in the outputs, linearised, without noise.
         misfit: The norm of the true model's whitened residual at the estimate.
         iterations: The number of updates.
@@ -70,6 +75,10 @@ class Result:
         noise_names: One name a level.
         modes: (samples,) each sample's mode, from 0 for the heaviest, if `Posterior` found several; otherwise None.
             `estimate` then lies in mode 0.
+        has_error_bars: Whether the ensemble stands for the posterior. If not, as under `RegularizingEKI` or after a
+            collapse, then `std`, `quantiles`, `correlation` and `prediction_std` only describe its members.
+        shape: The observations' shape; None in a result from a release that did not keep it.
+        marginals: (len(SCORES), parameters) UKI's exact quantiles, which `quantiles` interpolates; otherwise None.
     """
 
     names: tuple[str, ...]
@@ -94,51 +103,98 @@ class Result:
     noise_std: Tensor | None = None
     noise_names: tuple[str, ...] = ()
     modes: Tensor | None = None
+    has_error_bars: bool = True
+    shape: tuple[int, ...] | None = None
+    marginals: Tensor | None = None
+
+    def __post_init__(self) -> None:
+        if self.history and self.history[-1].target is not None:  # a rule that stops at a misfit seeks only a point
+            object.__setattr__(self, "has_error_bars", False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state if "has_error_bars" in state else _from_format_1(state))
+        self.__post_init__()
+
+    @property
+    def estimates(self) -> dict[str, float]:
+        """`estimate` by name."""
+        return dict(zip(self.names, self.estimate.tolist(), strict=True))
 
     @property
     def std(self) -> Tensor:
-        """(parameters,) standard deviations of the ensemble."""
-        return self.ensemble.double().std(0).to(self.ensemble.dtype)  # squares of 1e-30 underflow in float32
+        """(parameters,) standard deviations of the ensemble. They are error bars only if `has_error_bars`."""
+        return estimates.deviations(self.ensemble)
+
+    @property
+    def correlation(self) -> Tensor:
+        """(parameters, parameters) correlations in the ensemble; NaN for a parameter that does not vary."""
+        centered = self.ensemble.double() - self.ensemble.double().mean(0)
+        centered = centered / centered.abs().amax(0)  # so that no square overflows
+        unit = centered / centered.norm(dim=0)
+        return (unit.T @ unit).clamp(-1, 1).to(self.ensemble.dtype)
+
+    @property
+    def fitted(self) -> Tensor:
+        """`prediction` in the observations' shape."""
+        return self.prediction if self.shape is None else self.prediction.reshape(self.shape)
+
+    @property
+    def fitted_std(self) -> Tensor:
+        """`prediction_std` in the observations' shape."""
+        return self.prediction_std.reshape(self.fitted.shape)
 
     def quantiles(self, levels: Sequence[float] = (0.05, 0.5, 0.95)) -> Tensor:
-        """Return (levels, parameters) quantiles of the ensemble."""
-        q = as_float64("levels", levels, self.ensemble.device)
-        if not ((q >= 0) & (q <= 1)).all():
-            raise ValueError(f"levels must lie in [0, 1], got {levels}.")
-        columns = max(1, 2**24 // len(self.ensemble))  # the most values that torch.quantile takes
-        return torch.cat([part.quantile(q.to(part), 0) for part in self.ensemble.split(columns, 1)], -1)
+        """Return (levels, parameters) quantiles of the ensemble, or the exact ones of UKI's Gaussian."""
+        q = estimates.as_levels(levels, self.ensemble.device)
+        if self.marginals is None:
+            return estimates.quantiles(self.ensemble, q)
+        return _interpolate(self.marginals, q).to(self.ensemble.dtype)
+
+    def to_pandas(self, *, draws: bool = False) -> "pandas.DataFrame":
+        """Return the table of estimates with a row a parameter, or with `draws` the ensemble with a row a sample."""
+        return export.to_pandas(self, draws)
+
+    def to_arviz(self) -> Any:
+        """Return the ensemble as the posterior of an ArviZ data set, in one chain."""
+        return export.to_arviz(self)
 
     def save(self, path: files.PathLike) -> None:
         """Write all but the surrogate to one file."""
         content = as_dict(self)
         del content["surrogate"]
         content.update(stop_reason=self.stop_reason.value, history=[as_dict(entry) for entry in self.history])
+        content["shape"] = None if self.shape is None else tuple(self.shape)
         files.save(path, "result", content)
 
     @classmethod
     def load(cls, path: files.PathLike) -> "Result":
         """Read onto the CPU a file from `save`, such as a run's result.pt."""
         content = files.load(path, "result")
+        content = content if "has_error_bars" in content else _from_format_1(content)
         content["stop_reason"] = StopReason(content["stop_reason"])
         content["history"] = tuple(Iteration(**entry) for entry in content["history"])
         return cls(**content)
 
     def __repr__(self) -> str:
-        failed = f" ({self.failures} failed)" if self.failures else ""
-        width = max(len(name) for name in ("parameter", *self.names[:_PRINTED_ROWS]))
-        lines = [
-            f"Stopped ({self.stop_reason}) after {self.iterations} iterations and "
-            f"{self.model_evaluations} true solves{failed}, with misfit {self.misfit:.4g}.",
-            "parameter".ljust(width) + "".join(f"{h:>13}" for h in ("estimate", "std", "5 %", "50 %", "95 %")),
-        ]
-        table = torch.stack([self.estimate, self.std, *self.quantiles()], 1)[:_PRINTED_ROWS].tolist()
-        for name, row in zip(self.names, table, strict=False):
-            lines.append(name.ljust(width) + "".join(f"{value:>13.5g}" for value in row))
-        if len(self.names) > _PRINTED_ROWS:
-            lines.append(f"... and {len(self.names) - _PRINTED_ROWS} more parameters")
-        if self.first_failure:
-            lines.append(f"First failure: {self.first_failure}")
-        return "\n".join([*lines, *(f"Warning: {text}" for text in self.warnings)])
+        return estimates.describe(self)
+
+
+def _from_format_1(content: dict[str, Any]) -> dict[str, Any]:
+    """In that format only the wording of a warning told of a collapsed ensemble, or of a rule that was cut short."""
+    spoilt = ("Its spread is no error bar", "the spread may not be the posterior's")
+    return content | {"has_error_bars": not any(words in text for text in content["warnings"] for words in spoilt)}
+
+
+def _interpolate(table: Tensor, levels: Tensor) -> Tensor:
+    """Return quantiles at `levels` of any shape from a (len(SCORES), parameters) `table`, by local cubics."""
+    low, high, last = float(SCORES[0]), float(SCORES[-1]), len(SCORES) - 1
+    place = (torch.special.ndtri(levels).clamp(low, high) - low) * (last / (high - low))
+    left = place.floor().long().clamp(0, last - 1)
+    first = (left - 1).clamp(0, last - 3)
+    t = (place - first)[..., None]
+    a, b, c, d = (table[first + i] for i in range(4))
+    cubic = a + t * (b - a + (t - 1) / 2 * (c - 2 * b + a + (t - 2) / 3 * (d - a + 3 * (b - c))))
+    return cubic.where(cubic.isfinite(), table[left]).clamp(table[left], table[left + 1])
 
 
 def as_dict(instance: Any) -> dict[str, Any]:
