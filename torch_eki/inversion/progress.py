@@ -3,7 +3,7 @@
 import math
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -27,97 +27,129 @@ def is_interactive() -> bool:
 
 @contextmanager
 def showing(run: "Run", progress: Progress) -> Iterator[None]:
-    """Follow `run`. True picks a bar or lines for standard error, and a function is given the lines."""
+    """Follow the solves of `run`."""
+    model: Any = run.model
+    with displayed(_RunMeter(run), progress) as solved:
+        model.on_solved = solved if progress else None
+        try:
+            yield
+        finally:
+            model.on_solved = None
+
+
+@contextmanager
+def displayed(meter: "Meter", progress: Progress) -> Iterator[Callable[[int, int, bool], None]]:
+    """Give a function like `meter.solved` that also shows the count.
+
+    Args:
+        progress: True picks a bar or lines on standard error, and a function is given the lines.
+    """
     if not (isinstance(progress, bool) or callable(progress)):
         raise TypeError(f"progress must be True, False or a function such as print, got {progress!r}.")
     if progress is False:
-        yield
+        yield meter.solved
         return
     if progress is True and is_interactive():
         display: _Lines | _Bar = _Bar()
     else:
         display = _Lines(progress if callable(progress) else lambda line: print(line, file=sys.stderr, flush=True))
-    meter = _Meter(run, display)
-    model: Any = run.model
-    model.on_solved = meter.solved
+
+    def solved(rows: int, failures: int, replayed: bool) -> None:
+        meter.solved(rows, failures, replayed)
+        display.update(meter)
+
     try:
-        yield
+        yield solved
     finally:
-        model.on_solved = None
         display.close(meter)
 
 
-class _Meter:
-    """Counts solves as they finish. The model itself counts a request only once all of it is answered."""
+class Meter:
+    """Counts solves as they finish, towards a `total` if one is known."""
 
-    def __init__(self, run: "Run", display: "_Lines | _Bar") -> None:
-        self.run, self.display, self.started = run, display, time.monotonic()
-        self._request_start, self._pending, self._pending_failures = run.model.evaluations, 0, 0
-        self._fresh = 0  # solves made by this process, which alone tell the speed
+    def __init__(self, total: int | None) -> None:
+        self.total, self.certain, self.started = total, True, time.monotonic()
+        self.solves = self.failures = 0
+        self._fresh = 0  # solves that were not replayed from a journal, which alone tell the speed
 
-    def solved(self, rows: int, failures: int, replayed: bool = False) -> None:
-        self._settle()
-        self._pending += rows
-        self._pending_failures += failures
+    def solved(self, rows: int, failures: int, replayed: bool) -> None:
+        self.solves += rows
+        self.failures += failures
         self._fresh += 0 if replayed else rows
-        self.display.update(self)
-
-    def _settle(self) -> None:
-        if self._request_start != self.run.model.evaluations:
-            self._request_start, self._pending, self._pending_failures = self.run.model.evaluations, 0, 0
-
-    @property
-    def solves(self) -> int:
-        self._settle()
-        return self._request_start + self._pending
-
-    def goal(self) -> tuple[int, bool] | None:
-        """Return the solves that the run will take, and whether that is certain or only the most."""
-        settings, budget = self.run.loop.settings, self.run.model.budget
-        update: Any = settings.get("update")
-        if isinstance(settings.get("method"), Direct) and isinstance(update, ESMDA | ALDI):
-            if isinstance(update, ALDI):
-                steps = update.burn_in + update.sampling_steps
-            else:
-                steps = update.schedule if isinstance(update.schedule, int) else len(update.schedule)
-            if (planned := steps * settings["ensemble_size"] + 1) <= budget:
-                return max(planned, self.solves), True
-        return (int(budget), False) if math.isfinite(budget) else None
 
     def describe(self) -> str:
-        solves, goal, run = self.solves, self.goal(), self.run
-        elapsed = time.monotonic() - self.started
-        parts = [f"{solves}{'' if goal is None else f' of {goal[0]}' if goal[1] else f' of at most {goal[0]}'} solves"]
-        if failures := run.model.failures + self._pending_failures:
-            parts.append(f"{failures} failed")
-        if run.loop.history:
-            parts.append(f"misfit {run.loop.history[-1].misfit:.4g}")
+        goal = "" if self.total is None else f" of {'' if self.certain else 'at most '}{self.total}"
+        parts = [f"{self.solves}{goal} solves", f"{self.failures} failed" if self.failures else "", self._state()]
+        elapsed, (done, wanted) = time.monotonic() - self.started, self.extent()
         parts.append(f"{_clock(elapsed)} gone")
-        if self._fresh and not run.done:
-            each = elapsed / self._fresh
-            if goal is not None:
-                parts.append(f"{'about' if goal[1] else 'up to'} {_clock(each * (goal[0] - solves))} left")
-            elif run.request is not None and 0 < self._pending < len(run.request):
-                parts.append(f"{_clock(each * (len(run.request) - self._pending))} left in this batch")
-        return ", ".join(parts)
+        if self._fresh and done < wanted:
+            left = _clock(elapsed / self._fresh * (wanted - done))
+            if self.total is None:
+                parts.append(f"{left} left in this batch")
+            else:
+                parts.append(f"{'about' if self.certain else 'up to'} {left} left")
+        return ", ".join(filter(None, parts))
 
-    def share(self) -> float:
-        """Return how full the bar is: of the whole run if its length is known, else of the present request."""
-        if (goal := self.goal()) is not None:
-            return min(1.0, self.solves / goal[0])
-        return 1.0 if self.run.request is None else min(1.0, self._pending / max(1, len(self.run.request)))
+    def extent(self) -> tuple[int, int]:
+        """Return the solves made and wanted of the longest stretch whose end is known."""
+        return self.solves, self.total or self.solves
+
+    def _state(self) -> str:
+        return ""
+
+
+class _RunMeter(Meter):
+    """A run's model counts a request only once all of it is answered, so this adds the part under way."""
+
+    def __init__(self, run: "Run") -> None:
+        planned, budget = _planned(run.loop.settings), run.model.budget
+        super().__init__(planned or (int(budget) if math.isfinite(budget) else None))
+        self.run, self.certain = run, planned is not None
+        self._start_request()
+
+    def _start_request(self) -> None:
+        self._before = self.solves = self.run.model.evaluations
+        self.failures = self.run.model.failures
+
+    def solved(self, rows: int, failures: int, replayed: bool) -> None:
+        if self._before != self.run.model.evaluations:
+            self._start_request()
+        super().solved(rows, failures, replayed)
+        self.total = self.total and max(self.total, self.solves)  # a failed last check is tried again
+
+    def extent(self) -> tuple[int, int]:
+        if self.total is not None and not self.run.done:
+            return super().extent()
+        done = self.solves - self._before
+        return done, done if self.run.request is None else len(self.run.request)
+
+    def _state(self) -> str:
+        history = self.run.loop.history
+        return f"misfit {history[-1].misfit:.4g}" if history else ""
+
+
+def _planned(settings: dict[str, Any]) -> int | None:
+    """Return the solves of a run whose rule has a fixed schedule, and whose method solves every member."""
+    update = settings.get("update")
+    if not isinstance(settings.get("method"), Direct) or not isinstance(update, ESMDA | ALDI):
+        return None
+    if isinstance(update, ALDI):
+        steps = update.burn_in + update.sampling_steps
+    else:
+        steps = len(update.schedule) if isinstance(update.schedule, Sequence) else update.schedule
+    return steps * settings["ensemble_size"] + 1
 
 
 class _Lines:
     def __init__(self, write: Callable[[str], object]) -> None:
         self.write, self.last = write, time.monotonic()
 
-    def update(self, meter: _Meter) -> None:
+    def update(self, meter: Meter) -> None:
         if time.monotonic() - self.last >= LINE_SECONDS:
             self.last = time.monotonic()
             self.write(meter.describe())
 
-    def close(self, meter: _Meter) -> None:
+    def close(self, meter: Meter) -> None:
         self.write(meter.describe())
 
 
@@ -130,12 +162,13 @@ class _Bar:
         )
         self.last = -math.inf
 
-    def update(self, meter: _Meter) -> None:
+    def update(self, meter: Meter) -> None:
         if time.monotonic() - self.last >= _BAR_SECONDS:
-            self.last, self.bar.n = time.monotonic(), meter.share()
+            done, wanted = meter.extent()
+            self.last, self.bar.n = time.monotonic(), min(1.0, done / max(1, wanted))
             self.bar.set_description_str(meter.describe())
 
-    def close(self, meter: _Meter) -> None:
+    def close(self, meter: Meter) -> None:
         self.bar.close()
 
 
