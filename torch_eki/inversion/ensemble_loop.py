@@ -16,6 +16,7 @@ from ..updates.base import UpdateRule
 from ..updates.state import State, Step, StopReason
 from . import diagnostics
 from .loop import Loop
+from .marginals import marginal_table
 from .result import Iteration, Result, as_dict
 
 
@@ -124,7 +125,7 @@ class EnsembleLoop(Loop):
     def result(self, offline_seconds: float, online_seconds: float) -> Result:
         assert self._ending is not None
         assert self.offline_evaluations is not None
-        ending = self._ending
+        ending, gaussian = self._ending, self.update._gaussian(self.state)
         return Result(
             names=self.problem.prior.names,
             estimate=self.history[-1].estimate,
@@ -143,6 +144,8 @@ class EnsembleLoop(Loop):
             online_seconds=online_seconds,
             history=tuple(self.history),
             warnings=tuple(ending["warnings"]),
+            shape=tuple(self.problem.shape),
+            marginals=None if gaussian is None else marginal_table(self.problem.prior, *gaussian),
             solves=self._surrogate.solves() if self._surrogate else None,
             surrogate=self._surrogate.prior_surrogate if self._surrogate else None,
         )

@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..checks import as_float64, check_integer, check_number
+from ..checks import check_integer, check_number
+from ..problem.labels import Solves
 from ..randomness import RandomStream
 from ..surrogates.local import LocalFit, sensitivity_scaling
 from ..updates.base import UpdateRule
@@ -59,7 +60,7 @@ class LocalPC(Method):
         budget: The most true solves, failed ones and the final check included.
         batch: Give the model a multiple of this many rows at a time, as far as the budget allows.
         solves: (solves, parameters) and (solves, observations) of the same model, in physical units, such as an
-            earlier `result.solves`. They are not counted again.
+            earlier `result.solves`. They are not counted again. Tables are matched by their labels.
     """
 
     tolerance: float = 0.08
@@ -73,11 +74,7 @@ class LocalPC(Method):
         if self.budget is not None:
             check_integer("budget", self.budget, 1)
         if self.solves is not None:
-            if not isinstance(self.solves, tuple | list) or len(self.solves) != 2:
-                raise TypeError(
-                    f"solves must be (parameters, outputs), such as result.solves, got {type(self.solves).__name__}."
-                )
-            object.__setattr__(self, "solves", tuple(as_float64("solves", part) for part in self.solves))
+            object.__setattr__(self, "solves", Solves.of(self.solves))
 
     def predictor(self, model: TrueModel, update: UpdateRule, start: State, random: RandomStream) -> Predictor:
         return _LocalPredictor(self, model, update, start, random)
@@ -136,7 +133,7 @@ class _LocalPredictor(SurrogatePredictor):
         self.method, self.target = method, update.target(self.problem.noise_level)
         self.archive = Archive(self.problem, start.ensemble, not update.localization and method.solves is None)
         if method.solves is not None:
-            self.archive.add_earlier(*method.solves)
+            self.archive.add_earlier(*Solves.of(method.solves).aligned(self.problem.prior.names, self.problem.axes))
         self.directions = self.archive.directions
         self.tolerance = method.tolerance * math.sqrt(self.directions)
         self.relaxation, self.most_extra = 1 + _RELAXATION, _MOST_EXTRA_SOLVES

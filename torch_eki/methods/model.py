@@ -1,7 +1,7 @@
 """The true model as a method sees it: it passes on requests for solves, counts them and marks failures."""
 
 import math
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from typing import Any, TypeAlias, TypeVar
 
 import torch
@@ -33,6 +33,7 @@ class TrueModel:
         self._recent: list[bool] = []
         self._last_check: list[Tensor | None] = [None, None]
         self.failed_entries: list[int] = []  # where the journal holds failures, for a resumed run to retry
+        self.on_solved: Callable[[int, int, bool], None] | None = None  # told (rows, failed, from the journal)
 
     def solve(self, latent: Tensor) -> Solving[tuple[Tensor, Tensor | None]]:
         """Solve (members, parameters) `latent`.

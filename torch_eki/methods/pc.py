@@ -12,7 +12,7 @@ from torch import Tensor
 from ..checks import check_integer
 from ..errors import InversionError
 from ..randomness import RandomStream
-from ..storage.fingerprint import same_signature
+from ..storage.fingerprint import matches
 from ..surrogates.chaos import PolynomialChaos
 from ..surrogates.least_squares import RankDeficientDesign, check_memory
 from ..updates.base import UpdateRule
@@ -63,7 +63,7 @@ class ChaosPredictor(SurrogatePredictor):
             check_memory(self.prior_surrogate.terms, size, self.problem.device)
         else:
             self.prior_surrogate = copy.deepcopy(method.surrogate).to(self.problem.device, torch.float64)
-            if not same_signature(self.prior_surrogate.prior.signature(), prior.signature()):
+            if not matches(self.prior_surrogate.prior.signature(), prior.signature(), single=True):
                 raise ValueError("surrogate must have the problem's prior, got another one. Fit it anew.")
             mean = self.prior_surrogate.mean()
             if len(mean) != size or not self.problem.observed(mean).isfinite().all():

@@ -1,14 +1,16 @@
 """What is unknown, and what was measured."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from ..checks import as_float64, check_integer, check_number, check_precision
+from ..checks import as_device, check_integer, check_number, check_precision
+from . import labels
 from .noise import Noise
+from .noise_levels import is_unknown
 from .priors import Prior, PriorLike
 
 
@@ -20,7 +22,8 @@ class InverseProblem:
             A row with NaN or infinity is a failed solve. None if you run the model through `AskTell`.
         prior: A torch distribution, or a list or named mapping of them.
         observations: (observations,) tensor, array or list; NaN means missing. With more dimensions,
-            `forward` may return (members, *observations.shape).
+            `forward` may return (members, *observations.shape). If they have pandas or xarray labels, so may the
+            outputs and the noise, which are then matched with them.
         noise_std: A number, or one standard deviation a column or an observation. For an unknown level,
             "estimate" or its prior. A vector prior, a list or a named mapping gives each column its own.
         noise_cov: An (observations, observations) covariance, in place of `noise_std`.
@@ -28,10 +31,16 @@ class InverseProblem:
         noise_model: "normal"; "lognormal", where `noise_std` is that of the logarithm; or "student_t", where it is
             the scale of a law with `noise_dof` degrees of freedom.
         batch_size: The most rows that a batched `forward` is given at once.
+        algebra_device: Where the ensemble, the surrogate and the result live, if not on the model's device.
+            "cpu" leaves only the model on a GPU.
 
     The model's dtype and device are those of its weights if it is a module with some, else those of `observations`
     if it is a floating-point tensor, else those of the module's buffers, else float64 on the CPU.
     """
+
+    # Pickles of earlier releases lack these.
+    model_device: torch.device | None = None
+    _axes: tuple[labels.Axis, ...] | None = None
 
     def __init__(
         self,
@@ -45,6 +54,7 @@ class InverseProblem:
         batch_size: int | None = None,
         noise_model: str = "normal",
         noise_dof: float = 4.0,
+        algebra_device: torch.device | str | None = None,
     ) -> None:
         if forward is not None and not callable(forward):
             raise TypeError(f"forward must be a callable or an nn.Module, got {type(forward).__name__}.")
@@ -53,10 +63,11 @@ class InverseProblem:
         if batch_size is not None:
             check_integer("batch_size", batch_size, 1)
         self.forward, self.batch_size = forward, batch_size
-        self.dtype, self.device = _placement(observations, forward)
+        self.dtype, self.model_device = _placement(observations, forward)
+        self.device = self.model_device if algebra_device is None else as_device("algebra_device", algebra_device)
         self.prior = Prior(prior).to(self.device)
 
-        values = as_float64("observations", observations, self.device)
+        values, self._axes = labels.read("observations", observations, self.device)
         present = ~values.isnan()
         if values.isinf().any():
             raise ValueError("observations must be finite, got infinity. Mark a missing value with NaN.")
@@ -64,11 +75,23 @@ class InverseProblem:
             raise ValueError(f"observations must hold a number, got {values.numel()} values and all missing.")
         self.shape = values.shape
         self.observations = values.flatten()
-        self.noise = Noise(noise_std, noise_cov, values, noise_model, noise_dof)
+        if noise_cov is not None:
+            noise_cov = labels.aligned("noise_cov", noise_cov, [labels.flattened(self.axes)] * 2, self.device)
+        self.noise = Noise(_aligned_noise("noise_std", noise_std, self.axes), noise_cov, values, noise_model, noise_dof)
         self._present = None if present.all() else present.flatten().nonzero()[:, 0]
         self._data = self.observed(self.observations)
         self.observed_count = len(self._data)
         self.noise_level = math.sqrt(self.observed_count) if noise_level is None else float(noise_level)
+
+    @property
+    def axes(self) -> tuple[labels.Axis, ...]:
+        """The axes of the observations, with the labels that they came with."""
+        return self._axes or tuple(map(labels.Axis, self.shape))
+
+    @property
+    def present(self) -> Tensor:
+        """(observed_count,) the flat indices of the observations that are not missing."""
+        return self.observed(torch.arange(len(self.observations), device=self.device))
 
     def observed(self, outputs: Tensor) -> Tensor:
         """Drop the columns of (..., observations) `outputs` whose observation is missing."""
@@ -85,6 +108,20 @@ class InverseProblem:
     def physical(self, latent: Tensor) -> Tensor:
         """Return what the model is given for (members, parameters) latent variables."""
         return self.prior.to_physical(latent, self.dtype)
+
+
+def _aligned_noise(name: str, given: Any, axes: tuple[labels.Axis, ...]) -> Any:
+    """Put whatever has labels in a noise_std in the order of the observations."""
+    if isinstance(given, Mapping) and not hasattr(given, "data_vars"):
+        if len(axes) < 2:
+            return {key: _aligned_noise(f"{name}[{key}]", value, axes) for key, value in given.items()}
+        given = labels.aligned_mapping(name, given, axes[-1])
+        return {key: _aligned_noise(f"{name}[{key}]", value, axes[:-1]) for key, value in given.items()}
+    if isinstance(given, list | tuple) and any(map(is_unknown, given)):
+        return [_aligned_noise(f"{name}[{i}]", value, axes[:-1] or axes) for i, value in enumerate(given)]
+    if given is None or isinstance(given, str) or is_unknown(given):
+        return given
+    return labels.aligned(name, given, axes, spread=True)
 
 
 def _placement(observations: Any, forward: Any) -> tuple[torch.dtype, torch.device]:

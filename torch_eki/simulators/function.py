@@ -1,5 +1,6 @@
 """A Python or NumPy function of one member as a forward model."""
 
+import copy
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, Future, wait
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..checks import check_flag
+from ..problem import labels
 from .adapter import Adapter, SolveFailed, Task
 
 
@@ -16,12 +18,14 @@ class Function(Adapter):
     """Calls `function` once a member. An exception, NaN or a timeout fails that member alone.
 
     Args:
-        function: Maps a (parameters,) NumPy array to one number an observation.
+        function: Maps a (parameters,) NumPy array to one number an observation, flat or in their shape.
         keywords: Pass the parameters by the names of the prior instead, as function(k=..., ss=...).
         executor: Where the calls run. The default is here, one after the other.
         timeout: Seconds for one call. Python cannot stop a function, so a late call is abandoned in a
             background thread; use `Command` for a simulator that must be killed.
     """
+
+    _axes: Sequence[labels.Axis] | None = None
 
     def __init__(
         self,
@@ -38,8 +42,24 @@ class Function(Adapter):
         self.label = getattr(getattr(function, "func", function), "__name__", type(function).__name__)
         self._call = partial(_call, function, keywords, timeout)
 
+    def matched_with(self, axes: Sequence[labels.Axis]) -> "Function":
+        """Return a copy whose outputs are put in the order of observations with these `axes`."""
+        matched = copy.copy(self)
+        matched._axes = axes
+        return matched
+
     def _task(self, names: Sequence[str]) -> Task:
-        return self._call
+        return self._call if self._axes is None else partial(_matched, self._call, self._axes)
+
+
+def _matched(task: Task, axes: Sequence[labels.Axis], values: np.ndarray, names: Sequence[str]) -> Any:
+    returned, name = task(values, names), "The model's output"
+    try:
+        outputs = labels.aligned(name, returned, axes, "cpu")
+        labels.check_arrangement(name, outputs.shape, [axis.size for axis in axes])
+    except (TypeError, ValueError) as error:
+        raise SolveFailed(str(error)) from None
+    return outputs
 
 
 def _call(

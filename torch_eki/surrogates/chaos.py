@@ -5,11 +5,12 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from ..checks import as_float64, check_integer, check_rows
+from ..checks import check_integer, check_rows
+from ..problem import labels
 from ..problem.priors import Prior, PriorLike
 from ..problem.transforms import CorrelatedTransform
 from ..storage import files
-from ..storage.fingerprint import same_signature
+from ..storage.fingerprint import matches
 from . import least_squares
 from .basis import Basis, term_count
 
@@ -60,6 +61,7 @@ class PolynomialChaos(nn.Module):
         """Fit (points, outputs) `outputs` at (points, parameters) by Christoffel-weighted least squares.
 
         The module moves to the device of `parameters`. Twice as many points as `terms` is the usual number.
+        The columns of a table of parameters are matched with the prior's names.
         """
         if isinstance(parameters, Tensor):
             self.to(parameters.device)
@@ -111,7 +113,7 @@ class PolynomialChaos(nn.Module):
         """Read a file from `save`. `prior` must be the one that the surrogate was fitted under."""
         content = files.load(path, "surrogate")
         surrogate = cls(prior, content["degree"])
-        if not same_signature(content["prior"], surrogate.prior.signature()):
+        if not matches(content["prior"], surrogate.prior.signature(), single=True):
             raise ValueError(f"The surrogate in {path} was fitted under another prior. Pass that one, or fit anew.")
         surrogate.load_state_dict(surrogate.state_dict() | content["fitted"])
         return surrogate
@@ -144,8 +146,8 @@ class PolynomialChaos(nn.Module):
         return self
 
     def _training_data(self, parameters: Tensor, outputs: Tensor, base: Tensor | None) -> tuple[Tensor, Tensor]:
-        x = as_float64("parameters", parameters, self.coefficients.device)
-        y = as_float64("outputs", outputs, x.device)
+        x, y = labels.aligned_solves("", parameters, outputs, self.prior.names)
+        x, y = x.to(self.coefficients.device), y.to(self.coefficients.device)
         check_rows("parameters", x, self.prior.dimension, "a parameter")
         if y.ndim != 2 or len(y) != len(x) or not len(x) or (base is not None and y.shape[1] != base.shape[1]):
             expected = f"({len(x) or 'points'}, {'outputs' if base is None else base.shape[1]})"

@@ -39,6 +39,11 @@ class ALDI(EnsembleRule):
             check_integer("max_iterations", self.max_iterations, 1)
         self._refuse_localization_and_inflation("either would change the distribution that it samples")
 
+    @property
+    def iteration_limit(self) -> int:
+        """The most updates."""
+        return self.max_iterations or max(100, 4 * (self.burn_in + self.sampling_steps))
+
     def fewest_members(self, dimension: int) -> int:
         return dimension + 2
 
@@ -70,7 +75,7 @@ class ALDI(EnsembleRule):
             samples = members if samples is None else torch.cat([samples, members])
         iteration, total = state.iteration + 1, self.burn_in + self.sampling_steps
         stop = StopReason.COMPLETED if steps >= total else None
-        if stop is None and iteration >= (self.max_iterations or max(100, 4 * total)):
+        if stop is None and iteration >= self.iteration_limit:
             stop = StopReason.MAX_ITERATIONS
         return Step(
             State(members, {"steps": steps}, samples, iteration),

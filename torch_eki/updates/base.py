@@ -51,6 +51,10 @@ class UpdateRule(ABC):
         """Return how many members must have been solved for a step to be possible."""
         return 2
 
+    def _gaussian(self, state: State) -> tuple[Tensor, Tensor] | None:
+        """Return the (parameters,) mean and a factor F of the covariance F^T F, if the answer is exactly Gaussian."""
+        return None
+
     def _refuse_localization_and_inflation(self, reason: str) -> None:
         if self.localization or self.inflation != 1:
             raise ValueError(

@@ -20,6 +20,7 @@ class UKI(UpdateRule):
     """A Gaussian posterior from 2 d + 1 solves a step, with no randomness.
 
     `ensemble_size` sets only how many points of that Gaussian the result holds (at least 2 d + 1).
+    Its quantiles are the Gaussian's own.
 
     Attributes:
         tolerance: Stop when a step changes the mean by less than this many standard deviations and the
@@ -57,6 +58,10 @@ class UKI(UpdateRule):
         }
         return _state(memory, 0)
 
+    def _gaussian(self, state: State) -> tuple[Tensor, Tensor] | None:
+        # LocalPC may end on an earlier answer, of which it keeps only the points.
+        return (state.memory["mean"], state.memory["factor"]) if state.memory else None
+
     def step(
         self, state: State, residuals: Tensor, good: Tensor | None, noise_level: float, random: RandomStream
     ) -> Step:
@@ -86,7 +91,7 @@ class UKI(UpdateRule):
         forcing, identity = upper[:, d], identity[:d, :d]
         shrink = math.sqrt(2) * torch.linalg.solve_triangular(upper[:, :d].T, identity, upper=False)
         memory["factor"] = shrink.diagonal().sign()[:, None] * shrink @ factor
-        memory |= _limitedmove(memory, forcing @ shrink @ factor, center.norm())
+        memory |= _limited_move(memory, forcing @ shrink @ factor, center.norm())
         differences = (residuals[1 : d + 1] - residuals[d + 1 :]) / 2
         memory["slopes"] = torch.linalg.solve_triangular(offsets, differences, upper=False)
 
@@ -98,7 +103,7 @@ class UKI(UpdateRule):
         return Step(_state(memory, iteration), float(residuals[0].norm()), 2.0, stop)
 
 
-def _limitedmove(memory: dict, move: Tensor, objective: Tensor) -> dict:
+def _limited_move(memory: dict, move: Tensor, objective: Tensor) -> dict:
     """Apply a (parameters,) `move` inside a trust region, which grows while the 0-d `objective` falls.
 
     Far from the answer a full step can land where the model is flat, and never return. The limit does not
