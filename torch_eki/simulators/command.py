@@ -1,33 +1,36 @@
 """An external program as a forward model."""
 
-import hashlib
+import copy
+import numbers
 import os
 import re
 import shutil
-import signal
-import subprocess
-import tempfile
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
-from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..storage.files import PathLike
-from ..tables.program import listed_numbers, read_output
-from .adapter import Adapter, SolveFailed, Task
+from ..storage.fingerprint import fingerprint
+from ..tables.program import Unreadable
+from .accidents import SolveFailed
+from .adapter import Task
+from .opening import Cautious, explained
+from .processes import member_folder, run_program
+from .reading import OutputReader
 
 _STDERR_TAIL = 1000
 _PLACEHOLDER = re.compile(r"\{([^{}]+?)(?::(\+?\d*(?:\.\d+)?[eEfgG]))?\}")
 
 
-class Command(Adapter):
+class Command(Cautious):
     """Runs a program once a member, in a fresh work folder and never through a shell.
 
     A non-zero exit, a timeout or an unreadable output file fails that member alone, and its folder is kept.
+    A run's first solve is made alone, and ends the run if its output cannot be read.
 
     Args:
         arguments: The program and its arguments. In them, {input} and {output} become the two files' paths,
@@ -35,6 +38,10 @@ class Command(Adapter):
         input_file: Written for the program, with one "name value" line a parameter.
         output_file: Read afterwards: one number an observation, separated by spaces, commas or line ends.
             Between semicolons a comma is a decimal mark. "stdout.txt" is what the program printed.
+        output_columns: Read a table instead, and take these columns from it: by name, or by number from 1.
+        interpolate: One more column of that table and the data's (rows,) points in it, as in {"time": times}.
+            The columns are interpolated there linearly. A point outside the table's range is an error.
+        constants: Fixed numbers or text, which are written and filled in as the parameters are.
         template: A text file to write as the input instead, with the same replacements. It and the arguments
             must together name every parameter.
         read_output: Maps the output file's path to the numbers, for any other format.
@@ -51,6 +58,9 @@ class Command(Adapter):
         *,
         input_file: str = "parameters.txt",
         output_file: str = "output.txt",
+        output_columns: Sequence[str | int] | Mapping[str, str | int] | str | int | None = None,
+        interpolate: Mapping[Any, Any] | None = None,
+        constants: Mapping[str, float | str] | None = None,
         template: PathLike | None = None,
         read_output: Callable[[Path], Any] | None = None,
         base: PathLike = ".",
@@ -78,27 +88,45 @@ class Command(Adapter):
         if template is not None:
             content = (here / template).read_bytes()
             text = content.replace(b"{here}", bytes(here)).decode("latin-1")  # which carries any bytes unchanged
-            self.label += f" with template {hashlib.sha256(content).hexdigest()[:8]}"  # for checkpoints to compare
-        folder = None if work_dir is None else here / work_dir
+            self.label += f" with template {fingerprint(content)}"  # for checkpoints to compare
+        reader, fields = OutputReader.checked(output_columns, interpolate), _as_text(constants or {})
+        if reader.columns and read_output is not None:
+            raise ValueError("Give output_columns or read_output, got both.")
+        self.label += reader.label + "".join(f" {name}={value}" for name, value in fields.items())
         self._program = _Program(
             (os.path.abspath(found), *rest),
             input_file,
             output_file,
             text,
-            read_output or _read_numbers,
-            folder,
+            read_output or reader,
+            None if work_dir is None else here / work_dir,
             timeout,
+            fields,
         )
 
+    def unused(self, names: Sequence[str]) -> list[str]:
+        """Return those of `names` that the program is never told."""
+        if (template := self._program.template) is None:
+            return []
+        texts = [template.encode("latin-1").decode(errors="replace"), *self._program.arguments]
+        used = {match[1] for text in texts for match in _PLACEHOLDER.finditer(text)}
+        return [name for name in names if name not in used]
+
+    def expecting(self, size: int, by_position: bool = False) -> "Command":
+        other, reader = copy.copy(self), self._program.read_output
+        if isinstance(reader, OutputReader) and reader.size is None:
+            other._program = replace(self._program, read_output=replace(reader, size=size, by_position=by_position))
+        return other
+
     def _task(self, names: Sequence[str]) -> Task:
-        if (template := self._program.template) is not None:
-            texts = [template.encode("latin-1").decode(errors="replace"), *self._program.arguments]
-            used = {match[1] for text in texts for match in _PLACEHOLDER.finditer(text)}
-            if absent := [f"{{{name}}}" for name in names if name not in used]:
-                raise ValueError(
-                    f"Expected every parameter in the template or the arguments, got no {', '.join(absent[:10])}. "
-                    "Write it there, in the prior's spelling."
-                )
+        constants = list(self._program.constants or ())
+        if both := [name for name in names if name in constants]:
+            raise ValueError(f"Expected a prior or a constant for {', '.join(both)}, got both. Remove one.")
+        if absent := [f"{{{name}}}" for name in self.unused([*names, *constants])]:
+            raise ValueError(
+                f"Expected every parameter{' and constant' if constants else ''} in the template or the arguments, "
+                f"got no {', '.join(absent[:10])}. Write it there, in the same spelling."
+            )
         return self._program
 
 
@@ -111,53 +139,53 @@ class _Program:
     read_output: Callable[[Path], Any]
     work_dir: Path | None
     timeout: float | None
+    constants: dict[str, str] | None = None  # a default, for the pickles of earlier releases
 
     def __call__(self, values: np.ndarray, names: Sequence[str]) -> Any:
-        if self.work_dir is not None:
-            self.work_dir.mkdir(parents=True, exist_ok=True)
-        folder = Path(tempfile.mkdtemp(prefix="member-", dir=self.work_dir))
-        numbers = {name: repr(value) for name, value in zip(names, values.tolist(), strict=True)}
-        fields = numbers | {"input": str(folder / self.input_file), "output": str(folder / self.output_file)}
-        if self.template is None:
-            content = "".join(f"{name} {number}\n" for name, number in numbers.items()).encode()
-        else:
-            raw = {key.encode().decode("latin-1"): value.encode().decode("latin-1") for key, value in fields.items()}
-            content = _fill(self.template, raw).encode("latin-1")
-        (folder / self.input_file).parent.mkdir(parents=True, exist_ok=True)
-        (folder / self.input_file).write_bytes(content)
-        try:
-            self._execute([_fill(argument, fields) for argument in self.arguments], folder)
-            if not (folder / self.output_file).exists():
-                raise SolveFailed(f"the program wrote no {self.output_file}")
-            outputs = self.read_output(folder / self.output_file)
-        except Exception as error:
-            stderr = (folder / "stderr.txt").read_bytes()[-_STDERR_TAIL:].decode(errors="replace").strip()
-            raise SolveFailed(f"{error}, in {folder}" + (f"; stderr: {stderr}" if stderr else "")) from error
-        shutil.rmtree(folder, ignore_errors=True)
-        return outputs
+        given = {name: repr(value) for name, value in zip(names, values.tolist(), strict=True)} | (self.constants or {})
+        with member_folder(self.work_dir) as folder:
+            fields = given | {"input": str(folder / self.input_file), "output": str(folder / self.output_file)}
+            if self.template is None:
+                content = "".join(f"{name} {value}\n" for name, value in given.items()).encode()
+            else:
+                raw = {key.encode().decode("latin-1"): text.encode().decode("latin-1") for key, text in fields.items()}
+                content = _fill(self.template, raw).encode("latin-1")
+            (folder / self.input_file).parent.mkdir(parents=True, exist_ok=True)
+            (folder / self.input_file).write_bytes(content)
+            try:
+                run_program([_fill(argument, fields) for argument in self.arguments], folder, self.timeout)
+                return self._read(folder)
+            except Exception as error:
+                cause, stderr = f"{error}, in {folder}", _tail(folder / "stderr.txt")
+                cause += f"; stderr: {stderr}" if stderr else ""
+                if isinstance(error, Unreadable):
+                    cause = explained(error, cause, folder / self.output_file)
+                raise SolveFailed(cause) from error
 
-    def _execute(self, arguments: list[str], folder: Path) -> None:
-        with (folder / "stdout.txt").open("wb") as out, (folder / "stderr.txt").open("wb") as err:
-            # In a session of its own, so that its children can be killed with it.
-            process = subprocess.Popen(
-                arguments,
-                cwd=folder,
-                stdin=subprocess.DEVNULL,
-                stdout=out,
-                stderr=err,
-                start_new_session=True,
-            )
-        try:
-            status = process.wait(self.timeout)
-        except subprocess.TimeoutExpired:
-            raise SolveFailed(f"timed out after {self.timeout:g} s") from None
-        finally:
-            if process.poll() is None:
-                with suppress(ProcessLookupError):
-                    os.killpg(process.pid, signal.SIGKILL) if hasattr(os, "killpg") else process.kill()
-                process.wait()
-        if status != 0:
-            raise SolveFailed(f"the program exited with status {status}")
+    def _read(self, folder: Path) -> Any:
+        if (folder / self.output_file).exists():
+            return self.read_output(folder / self.output_file)
+        files = sorted(str(p.relative_to(folder)) for p in folder.rglob("*") if p.is_file() and p.stat().st_size)
+        written = [name for name in files if Path(name) not in (Path(self.input_file), Path("stderr.txt"))]
+        message = f"the program wrote no {self.output_file}" + (f", only {', '.join(written[:10])}" if written else "")
+        raise Unreadable(message, "output_file", certain=written not in ([], ["stdout.txt"]))
+
+
+def _tail(path: Path) -> str:
+    return path.read_bytes()[-_STDERR_TAIL:].decode(errors="replace").strip() if path.is_file() else ""
+
+
+def _as_text(constants: Any) -> dict[str, str]:
+    if not isinstance(constants, Mapping):
+        raise TypeError(f"constants must map names to numbers or text, got {constants!r}.")
+    fields = {}
+    for name, value in constants.items():
+        if name in ("input", "output", "here"):
+            raise ValueError(f"Expected another name for the constant {name!r}, which is that of a path.")
+        if isinstance(value, bool) or not isinstance(value, numbers.Real | str):
+            raise TypeError(f"The constant {name} must be a number or text, got {value!r}. Quote it as it is needed.")
+        fields[str(name)] = str(value) if isinstance(value, numbers.Integral | str) else repr(float(value))
+    return fields
 
 
 def _fill(text: str, fields: Mapping[str, str]) -> str:
@@ -171,5 +199,4 @@ def _fill(text: str, fields: Mapping[str, str]) -> str:
     return _PLACEHOLDER.sub(value, text)
 
 
-def _read_numbers(path: Path) -> list[float]:
-    return [number for row in listed_numbers(read_output(path)) for number in row]
+_read_numbers = OutputReader()  # the pickles of earlier releases name it

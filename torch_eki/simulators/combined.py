@@ -1,0 +1,179 @@
+"""Models made of other models: with some parameters fixed, or with several experiments that share them."""
+
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ..checks import as_float64
+from ..problem.priors import Prior
+from .accidents import SolveFailed
+from .adapter import Adapter, Task
+from .opening import Cautious
+
+Model = Callable[..., Any]
+
+
+def fix(model: Model, prior: Mapping[str, Any], /, **values: Any) -> tuple[Model, dict[str, Any]]:
+    """Hold some parameters at `values`, and return the model and the prior of the others.
+
+    The model inside is still given every parameter, in the order of `prior`.
+    """
+    if not isinstance(prior, Mapping):
+        raise TypeError(f"prior must map names to distributions, got {type(prior).__name__}. Name the parameters.")
+    if unknown := [name for name in values if name not in prior]:
+        raise ValueError(f"Expected a parameter to fix among {', '.join(prior)}, got {', '.join(unknown)}.")
+    free = {name: given for name, given in prior.items() if name not in values}
+    if not free:
+        raise ValueError("Expected at least one parameter to estimate, got all of them fixed.")
+    row: dict[str, float] = {}
+    for name, given in prior.items():
+        names = Prior({name: given}).names
+        numbers = fixed_numbers(name, values[name], len(names)) if name in values else [np.nan] * len(names)
+        row |= zip(names, numbers, strict=True)
+    return with_fixed(model, row), free
+
+
+def fixed_numbers(name: str, value: Any, size: int | None = None) -> list[float]:
+    """Check the value at which a parameter, or a vector of `size`, is held."""
+    numbers = as_float64(f"The value of {name}", value, "cpu")
+    if numbers.ndim > 1 or not numbers.isfinite().all() or numbers.numel() not in (1, size or max(numbers.numel(), 1)):
+        expected = "a finite number" + ("" if size == 1 else f", or a vector of {size or 'them'}")
+        raise ValueError(f"The value of {name} must be {expected}, got {value!r}.")
+    return numbers.flatten().expand(size or -1).tolist()
+
+
+def with_fixed(model: Model, row: Mapping[str, float]) -> Model:
+    """Return the model of the parameters that are NaN in `row`, which has a value for each of `model`'s."""
+    if not callable(model):
+        raise TypeError(f"model must be a callable or an nn.Module, got {type(model).__name__}.")
+    held = ", ".join(f"{name}={value!r}" for name, value in row.items() if not np.isnan(value))
+    if not held:
+        return model
+    label = f"{getattr(model, 'label', None) or getattr(model, '__name__', type(model).__name__)} with {held}"
+    return _FixedMembers(model, row, label) if isinstance(model, Adapter) else _FixedBatch(model, row, label)
+
+
+class _FixedBatch(nn.Module):
+    def __init__(self, model: Model, row: Mapping[str, float], label: str) -> None:
+        super().__init__()
+        self.model, self.row, self.label = model, list(row.values()), label
+        self.free = np.flatnonzero(np.isnan(self.row)).tolist()
+
+    def forward(self, parameters: Tensor, *inputs: Any) -> Any:
+        """Fill (members, free) `parameters` up to all of the model's."""
+        whole = torch.tensor(self.row, dtype=parameters.dtype, device=parameters.device).repeat(len(parameters), 1)
+        whole[:, self.free] = parameters
+        return self.model(whole, *inputs)
+
+
+class _FixedMembers(Cautious):
+    def __init__(self, model: Adapter, row: Mapping[str, float], label: str) -> None:
+        super().__init__(model.executor, None)
+        self.model, self.row, self.label = model, dict(row), label
+
+    @property
+    def runs_programs(self) -> bool:
+        return _runs_programs(self.model)
+
+    def expecting(self, size: int) -> Adapter:
+        other = copy.copy(self)
+        other.model = self.model.expecting(size) if isinstance(self.model, Cautious) else self.model
+        return other
+
+    def _task(self, names: Sequence[str]) -> Task:
+        return _Filled(self.model._task(tuple(self.row)), tuple(self.row), np.array(list(self.row.values())))
+
+
+@dataclass(frozen=True)
+class _Filled:
+    task: Task
+    names: tuple[str, ...]
+    row: np.ndarray
+
+    def __call__(self, values: np.ndarray, names: Sequence[str]) -> Any:
+        whole = self.row.copy()
+        whole[np.isnan(self.row)] = values
+        return self.task(whole, self.names)
+
+
+class Experiments(Cautious):
+    """Several `Function`s or `Command`s that share parameters. One solve runs them all, one after the other.
+
+    A parameter called "cold.c0" goes only to the experiment "cold", as "c0". The others go to every experiment.
+
+    Args:
+        models: Each experiment's name and model.
+        join: Maps the list of their outputs to one number an observation. The default puts them end to end.
+        executor: Where the solves run. The default is that of the first model.
+    """
+
+    def __init__(
+        self,
+        models: Mapping[str, Adapter],
+        *,
+        join: Callable[[list[np.ndarray]], Any] | None = None,
+        executor: Executor | None = None,
+    ) -> None:
+        if not (isinstance(models, Mapping) and models and all(isinstance(m, Adapter) for m in models.values())):
+            raise TypeError(
+                f"models must map each experiment's name to a Function or a Command, got {models!r}. "
+                "Join batched models with torch.cat."
+            )
+        super().__init__(executor or next(iter(models.values())).executor, None)
+        self.models, self.join = dict(models), join
+        self.label = "; ".join(f"{name}: {model.label}" for name, model in models.items())
+
+    @property
+    def runs_programs(self) -> bool:
+        return any(map(_runs_programs, self.models.values()))
+
+    def _task(self, names: Sequence[str]) -> Task:
+        parts, used = [], set()
+        for name, model in self.models.items():
+            route = route_to(name, list(self.models), names)
+            # A template need not hold every parameter, as long as some experiment's does.
+            for unused in model.unused(list(route)) if hasattr(model, "unused") else ():
+                del route[unused]
+            parts.append((name, model._task(tuple(route)), route))
+            used |= set(route.values())
+        if idle := [name for column, name in enumerate(names) if column not in used]:
+            raise ValueError(f"Expected every parameter in some experiment's model, got no {', '.join(idle[:10])}.")
+        return _InTurn(parts, self.join)
+
+
+def route_to(experiment: str, experiments: Sequence[str], names: Sequence[str]) -> dict[str, int]:
+    """Return the names under which an experiment gets parameters, each with its place in `names`."""
+    shared, own = {}, {}
+    for column, name in enumerate(names):
+        owner = max((one for one in experiments if name.startswith(f"{one}.")), key=len, default=None)
+        if owner is None:
+            shared[name] = column
+        elif owner == experiment:
+            own[name.removeprefix(f"{owner}.")] = column
+    return shared | own
+
+
+@dataclass(frozen=True)
+class _InTurn:
+    parts: list[tuple[str, Task, dict[str, int]]]
+    join: Callable[[list[np.ndarray]], Any] | None
+
+    def __call__(self, values: np.ndarray, names: Sequence[str]) -> Any:
+        outputs = []
+        for name, task, route in self.parts:
+            try:
+                returned = task(values[list(route.values())], tuple(route))
+            except SolveFailed as error:
+                raise SolveFailed(f"experiment {name}: {error}") from error
+            outputs.append(as_float64(f"The output of {name}", returned, "cpu").numpy())
+        return self.join(outputs) if self.join else np.concatenate([part.ravel() for part in outputs])
+
+
+def _runs_programs(model: Adapter) -> bool:
+    return isinstance(model, Cautious) and model.runs_programs

@@ -1,0 +1,84 @@
+"""A run's first solve is made alone, and the run stops at once if a program's output cannot be read."""
+
+from collections.abc import Generator, Mapping, Sequence
+from contextlib import closing
+from pathlib import Path
+
+from torch import Tensor
+
+from ..errors import TooManyFailures
+from ..storage.journal import Journal, Solved
+from ..tables.program import Unreadable
+from .adapter import Adapter
+
+_SHOWN_LINES, _SHOWN_WIDTH = 8, 120
+# An empty file, a bare message or too few numbers may be one solve's own failure. This many in a row are not.
+_DOUBTS = 3
+# Only text comes back from a worker or a journal, so the first words of a cause say what kind it is.
+_CERTAIN, _DOUBTFUL = "unreadable output: ", "unusable output: "
+_REMEDIES = {
+    "output_file": "Set output_file to the file that holds the results; stdout.txt is what the program printed.",
+    "output_columns": "Set output_columns to the program's columns, by name or by number from 1. If it writes its "
+    "own grid, also set interpolate.",
+    "interpolate": "Set interpolate to the column that holds the program's own grid, such as its time.",
+    "range": "Let the program cover the data's range, or check the column and its units in interpolate.",
+}
+
+
+def explained(error: Unreadable, cause: str, path: Path) -> str:
+    """Add to the `cause` of a failure the start of the unreadable file at `path`, and the remedy."""
+    lines = [(_CERTAIN if error.certain else _DOUBTFUL) + cause]
+    if path.is_file():
+        with path.open("rb") as file:
+            start = file.read(4096)
+        text = start.decode("utf-16" if start[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", "replace")
+        shown = [line.expandtabs()[:_SHOWN_WIDTH].rstrip() for line in text.splitlines() if line.strip()]
+        printable = ["".join(c if c.isprintable() else "?" for c in line) for line in shown[:_SHOWN_LINES]]
+        lines += [f"{path.name} starts with:", *(f"  | {line}" for line in printable)] if shown else []
+    return "\n".join([*lines, _REMEDIES[error.key]])
+
+
+class Cautious(Adapter):
+    """An adapter that may run programs."""
+
+    _doubts: int | None = None  # how many of the opening solves were unusable; None once an output has been read
+
+    @property
+    def runs_programs(self) -> bool:
+        return True
+
+    def expecting(self, size: int) -> Adapter:
+        """Return the same model, which knows that it must give `size` outputs and can show a file that does not."""
+        return self
+
+    def solve_each(
+        self, members: Mapping[int, Tensor], names: Sequence[str], size: int | None, journal: Journal | None
+    ) -> Generator[tuple[int, Solved], None, None]:
+        model, waiting = self if size is None else self.expecting(size), dict(members)
+        alone = size is not None and self.runs_programs and (0 in waiting or bool(self._doubts))
+        if 0 in waiting:
+            self._doubts = 0 if alone else None
+        while waiting:
+            batch = {index: waiting.pop(index) for index in ([min(waiting)] if alone else list(waiting))}
+            with closing(Adapter.solve_each(model, batch, names, size, journal)) as solves:
+                for index, solved in solves:
+                    alone = self._judge(index, solved.cause, journal)
+                    yield index, solved
+
+    def _judge(self, index: int, cause: str | None, journal: Journal | None) -> bool:
+        """Stop the run if need be. Otherwise say whether the next solve is to be made alone too."""
+        if cause is None or self._doubts is None:
+            self._doubts = None
+            return False
+        self._doubts += _DOUBTFUL in cause
+        if _CERTAIN not in cause and self._doubts < _DOUBTS:
+            return _DOUBTFUL in cause
+        self._doubts = None
+        for failed in range(index + 1) if journal else ():
+            assert journal is not None
+            journal.forget(failed)  # a resumed run tries them again
+        raise TooManyFailures(
+            f"Stopped at once, because of {cause}\n"
+            "If the program writes this only when it fails, let it exit with an error or write NaN instead.",
+            cause,
+        )

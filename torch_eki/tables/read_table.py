@@ -1,0 +1,55 @@
+"""The table reader for Python users."""
+
+import re
+from collections.abc import Collection, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from ..storage.files import PathLike
+from .columns import read_columns
+from .messages import Refusal
+
+
+def read_table(
+    path: PathLike,
+    values: str | Sequence[str],
+    inputs: str | Sequence[str] = (),
+    *,
+    labels: Collection[str] = (),
+    header: Sequence[str] | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | int | None = None,
+    date_order: str | None = None,
+) -> dict[str, np.ndarray]:
+    """Read (rows,) columns from a text table or an Excel workbook, as a problem file's data are read.
+
+    Args:
+        values: The measured columns. They are float64, with NaN where a value is missing.
+        inputs: Columns with a value in every row: numbers, labels (str), dates (datetime64) or clock times
+            (timedelta64).
+        labels: More input columns, which hold labels even where those look like numbers.
+        header: The names of all columns in order, for a table without a header row.
+        decimal, encoding, sheet, date_order: In place of detection: "." or ","; a codec's name; a sheet's name or
+            number from 1; "dmy", "mdy" or "ymd".
+
+    Raises:
+        ValueError: for any bad or ambiguous input, with the line, the cause and the remedy.
+    """
+    values, inputs, labels = ([given] if isinstance(given, str) else list(given) for given in (values, inputs, labels))
+    try:
+        return read_columns(
+            Path(path).expanduser(),
+            list(dict.fromkeys([*inputs, *labels, *values])),
+            may_be_empty=values,
+            may_be_text=inputs,
+            labels=labels,
+            header=header,
+            decimal=decimal,
+            encoding=encoding,
+            sheet=sheet,
+            date_order=date_order,
+        ).values
+    except Refusal as error:
+        raise ValueError(re.sub(r"problem\.data\.(\w+)", r"the argument \1", str(error))) from None
