@@ -11,7 +11,7 @@ from .inversion.asktell import AskTell
 from .inversion.invert import invert
 from .inversion.result import Iteration, Result
 from .methods.ampc import AMPC
-from .methods.base import Method, Predictor
+from .methods.base import Method, Predictor, Redo
 from .methods.direct import Direct
 from .methods.local_pc import LocalPC
 from .methods.pc import PC
@@ -51,6 +51,7 @@ __all__ = [
     "Posterior",
     "Predictor",
     "RadialBasisField",
+    "Redo",
     "RegularizingEKI",
     "Result",
     "State",

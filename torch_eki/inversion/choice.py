@@ -8,6 +8,7 @@ from ..updates.base import UpdateRule
 from ..updates.regularizing import RegularizingEKI
 from .ensemble_loop import EnsembleLoop
 from .loop import Loop
+from .posterior_loop import PosteriorLoop
 
 
 def choose_loop(
@@ -20,7 +21,7 @@ def choose_loop(
     if isinstance(method, Posterior):
         if update is not None:
             raise ValueError(f"Posterior takes no update rule, got {update!r}. Leave update out.")
-        raise NotImplementedError
+        return PosteriorLoop(model, method, seed, keep)
     update = RegularizingEKI() if update is None else update
     check_kind("method", method, Method, "Posterior()")
     check_kind("update", update, UpdateRule, "TemperedEKI()")

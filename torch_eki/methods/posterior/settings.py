@@ -4,7 +4,8 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
-from ...checks import as_float64, check_flag, check_integer
+from ...checks import check_flag, check_integer
+from ...problem.labels import Solves
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,10 +34,6 @@ class Posterior:
         check_integer("draws", self.draws, 2)
         check_flag("emulate", self.emulate)
         if self.solves is not None:
-            if not isinstance(self.solves, tuple | list) or len(self.solves) != 2:
-                raise TypeError(
-                    f"solves must be (parameters, outputs), such as result.solves, got {type(self.solves).__name__}."
-                )
             if not self.emulate:
                 raise ValueError("solves can only feed an emulator, got emulate=False. Leave one of the two out.")
-            object.__setattr__(self, "solves", tuple(as_float64("solves", part) for part in self.solves))
+            object.__setattr__(self, "solves", Solves.of(self.solves))

@@ -1,0 +1,84 @@
+"""Whether the best fit that was found is as good as the noise allows."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ...problem.likelihood import Likelihood
+from ...problem.problem import InverseProblem
+
+_TAIL = 1e-3  # the chance of a false alarm
+_UNEXPLAINED = 0.2  # of the data's variance; a wrong basin leaves most of it, and so does very noisy data
+_STREAKY = 0.5  # the correlation of neighbouring residuals
+
+
+class Fit:
+    """Judges the (present,) whitened `residuals` of one solve.
+
+    Attributes:
+        standard: (present,) the residuals in units of the noise, estimated where it is unknown.
+        known: (present,) booleans, where the noise was given.
+        scales: (levels + 1,) each group's likeliest scale.
+    """
+
+    def __init__(self, problem: InverseProblem, likelihood: Likelihood, residuals: Tensor) -> None:
+        self.problem, self.likelihood, self.residuals = problem, likelihood, residuals
+        levels = likelihood.profile(residuals[None])[1][0]
+        self.scales = likelihood.scales(levels)
+        self.standard = residuals / self.scales[likelihood.group]
+        self.known = likelihood.group == likelihood.levels
+        self.count = int(self.known.sum())
+        self._squares = float((residuals * likelihood.weights(residuals, levels))[self.known].square().sum())
+
+    @property
+    def misfit(self) -> float:
+        return float(self.standard.norm())
+
+    @property
+    def too_large(self) -> bool:
+        from scipy.special import chdtrc
+
+        return self.count > 0 and chdtrc(self.count, self._squares) < _TAIL
+
+    @property
+    def too_small(self) -> bool:
+        from scipy.special import chdtr
+
+        freedom = self.count - self.problem.prior.dimension
+        return freedom > 0 and chdtr(freedom, self._squares) < _TAIL
+
+    @property
+    def noise_factor(self) -> float:
+        """What the given noise would have to be multiplied by."""
+        from scipy.special import stdtrit
+
+        residuals = self.residuals[self.known]
+        if not self.likelihood.quadratic:
+            return float(residuals.abs().median() / stdtrit(self.problem.noise.dof, 0.75))
+        return float(residuals.norm()) / math.sqrt(max(self.count - self.problem.prior.dimension, self.count / 2))
+
+    @property
+    def unexplained(self) -> Tensor:
+        """(levels,) booleans: whether the fit leaves much of the data's variance to an unknown level."""
+        problem, likelihood = self.problem, self.likelihood
+        data = problem.observed(problem.observations)
+        data = data.log() if problem.noise.model == "lognormal" else data
+        centered = data - (likelihood.sums(data) / likelihood.counts)[likelihood.group]
+        return (self.scales**2 * likelihood.counts > _UNEXPLAINED * likelihood.sums(centered**2))[:-1]
+
+    @property
+    def doubtful(self) -> bool:
+        """Whether a better basin is worth looking for."""
+        return self.too_large or bool(self.unexplained.any())
+
+    @property
+    def streaky(self) -> bool:
+        """Whether an unknown level takes up much of the data, although the residuals in a column are not noise."""
+        problem, likelihood = self.problem, self.likelihood
+        suspect = torch.cat([self.unexplained, self.known.new_zeros(1)])[likelihood.group]
+        table = torch.zeros_like(problem.observations)
+        table[~problem.observations.isnan()] = self.standard * suspect
+        table = table.reshape(max(problem.shape[:1], default=1), -1)
+        correlation = float((table[1:] * table[:-1]).sum() / table.square().sum().clamp_min(1e-300))
+        return correlation > _STREAKY and correlation * math.sqrt(int(suspect.sum())) > 3.1

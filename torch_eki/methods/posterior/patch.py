@@ -1,0 +1,167 @@
+"""The posterior around one mode: emulate, sample, and test on solves that the emulator has not seen."""
+
+import functools
+import math
+
+import torch
+from torch import Tensor
+
+from ...randomness import RandomStream
+from ...sampling import smc
+from ...sampling.proposal import Mixture, Ridge
+from ..model import Solving
+from .descent import Minimum
+from .emulator import FIRST_CHOICE, Cloud, Emulator
+from .ledger import Ledger, Solve
+from .walls import Walls
+
+TOLERANCE = 0.35  # the test's root-mean-square error in log density, at the draws where the emulator is least sure
+PASSES = 2  # rounds in a row
+PARTICLES = 1000
+_LEAST_TESTS = 4
+_DRIFT = 0.45  # the most that a refit may move a quantile, in standard deviations; sampling alone gives up to 0.3
+_PROBE_REACH = 3.7  # in standard deviations along a ridge
+_JUDGES = 60
+_MOST_STEPS = 30
+_ROUND, _FINAL = smc.Effort(3, 24, 0.35), smc.Effort(8, 90, 0.1)
+
+
+class Patch:
+    """Covers the points that are nearer to its `mode` than to any of the (others, parameters) `rivals`.
+
+    Attributes:
+        particles: Of the latest emulator, over the latent parameters and noise levels.
+        errors: The test's, a round.
+        passes: The rounds passed in a row.
+    """
+
+    particles: smc.Particles
+    emulator: Emulator
+
+    def __init__(self, ledger: Ledger, mode: Minimum, rivals: Tensor, random: RandomStream) -> None:
+        self.ledger, self.mode, self.rivals, self.random = ledger, mode, rivals, random
+        self.walls = Walls()
+        self.errors: list[float] = []
+        self.passes = 0
+        self._tested: list[Solve] = []
+        self._choice = FIRST_CHOICE
+        self._quantiles: Tensor | None = None
+        model = mode.model
+        self.cloud = Cloud(model.solve.latent, model.directions, model.curvatures.rsqrt())
+        spreads = torch.cat([self.cloud.spreads, ledger.likelihood.level_spreads(model.solve.levels)])
+        directions = torch.block_diag(model.directions, torch.diag(torch.ones_like(model.solve.levels)))
+        first = Ridge.gaussian(torch.cat([model.solve.latent, model.solve.levels]), directions, spreads)
+        self.proposal = Mixture([first], spreads.new_ones(1))
+
+    @property
+    def passed(self) -> bool:
+        return self.passes >= PASSES
+
+    def refit(self) -> None:
+        """Fit the emulator to all solves so far, and sample it."""
+        self.emulator = Emulator(self.ledger, self.mode, self.cloud, self._judges(), self._choice)
+        self._choice = self.emulator.choice
+        if self.walls.regions:
+            self.walls.place(self._good(), self.cloud)
+        self.particles = self.sample(PARTICLES, _ROUND)
+        points = self.particles.points
+        self.cloud, self.proposal = Cloud.of(points[:, : len(self.cloud.center)]), Mixture.fit(points)
+        before, self._quantiles = self._quantiles, points.quantile(points.new_tensor([0.05, 0.5, 0.95]), 0)
+        if before is not None and ((self._quantiles - before).abs() > _DRIFT * (before[2] - before[0]) / 3.29).any():
+            self.passes = min(self.passes, PASSES - 1)  # the test saw only where the last emulator had mass
+
+    def log_density(self, points: Tensor, walled: bool = True) -> Tensor:
+        """Return the (n,) emulated log density of (n, parameters + levels) `points`; minus infinity off the patch."""
+        latent = points[:, : len(self.cloud.center)]
+        barred = self.walls.outside(latent) & walled
+        if len(self.rivals):
+            barred |= torch.cdist(latent, self.rivals).amin(1) < (latent - self.mode.model.solve.latent).norm(dim=1)
+        return self.emulator.log_density(points).masked_fill(barred, -math.inf)
+
+    def sample(self, count: int, effort: smc.Effort = _FINAL, walled: bool = True) -> smc.Particles:
+        """Temper `count` particles from the latest proposal to the emulator's posterior."""
+        target = functools.partial(self.log_density, walled=walled)
+        points, base = self.proposal.sample(count, self.random), self.proposal.log_density
+        particles = smc.Particles(points, target(points))
+        for _ in range(_MOST_STEPS):
+            particles = smc.reweight(particles, base, self.random)
+            moves = smc.move(particles, base, effort if particles.power == 1 else smc.HURRIED, self.random)
+            particles = smc.evaluate(moves, target)
+            if particles.power == 1:
+                break
+        return particles
+
+    def test(self) -> Solving[None]:
+        """Solve the draws where the emulator is least sure, and some points beyond them. Compare the densities."""
+        dimension, particles = len(self.cloud.center), self.particles
+        count = max(_LEAST_TESTS, dimension, len(self._tested) // 5)
+        count += -count % self.ledger.batch
+        draws, probes = particles.points.unique(dim=0), self._probes()
+        beyond = min(len(probes), count // 4)
+        candidates = torch.cat([draws, probes])
+        counts = [(slice(len(draws)), count - beyond), (slice(len(draws), None), beyond)]
+        points = candidates[self.emulator.least_known(candidates[:, :dimension], counts)]
+        solves = yield from self.ledger.solve(points[:, :dimension])
+        lost = yield from self._explain_failures([solve for solve in solves if not _usable(solve, self.mode)])
+
+        rows = [row for row, solve in enumerate(solves) if _usable(solve, self.mode)]
+        error = math.inf
+        if rows:
+            points, good = points[rows], [solves[row] for row in rows]
+            self._tested += good
+            true = self.ledger.likelihood.log_density(self.ledger.residuals(good), points[:, dimension:])
+            # Far below the draws' densities, neither value matters.
+            floor = particles.density.min() - 2
+            gaps = (true - 0.5 * points.square().sum(1)).clamp_min(floor)
+            gaps -= self.emulator.log_density(points).clamp_min(floor)
+            error = float(gaps.square().mean().sqrt())
+        self.errors.append(error)
+        if error > TOLERANCE or 2 * lost > count:
+            self.passes = 0
+        elif 2 * len(rows) >= count:
+            self.passes += 1
+
+    def _probes(self) -> Tensor:
+        """Return (n, parameters + levels) points past the ends of each ridge, where the emulator may have cut it."""
+        probes, dimension = [], len(self.cloud.center)
+        for ridge in self.proposal.ridges:
+            straight = 0.4 * self.random.normal(48, len(ridge.center))
+            for row in range(len(straight)):
+                straight[row, (0, 0, 1, 2)[row // 2 % 4] % len(ridge.center)] = (-1) ** row * _PROBE_REACH
+            probes.append(ridge.bend(straight))
+        points = torch.cat(probes)
+        # The prior alone rules out what lies much farther out than every draw.
+        farthest = self.particles.points[:, :dimension].norm(dim=1).max() + 1
+        return points[(points[:, :dimension].norm(dim=1) <= farthest) & ~self.walls.outside(points[:, :dimension])]
+
+    def _explain_failures(self, failed: list[Solve]) -> Solving[int]:
+        """Tell chance from a region that fails, by solving twice more close by. Returns how many lay in regions."""
+        lost = 0
+        for solve in failed:
+            if not self.walls.extend(solve, self._good(), self.cloud):
+                for _ in range(2):
+                    nudge = 0.02 * self.random.normal(1, len(solve.latent)) * self.cloud.spreads
+                    (again,) = yield from self.ledger.solve(solve.latent + nudge @ self.cloud.directions.T)
+                    if _usable(again, self.mode):
+                        break
+                else:
+                    self.walls.regions.append([solve])
+                if _usable(again, self.mode):
+                    continue
+            lost += 1
+        return lost
+
+    def _good(self) -> Tensor:
+        """Return the (n, parameters) latent points that were solved well in and around the cloud."""
+        latent = torch.stack([solve.latent for solve in self.ledger.solves if _usable(solve, self.mode)])
+        distances = self.cloud.whiten(latent).norm(dim=1)
+        return latent[distances <= max(5 * math.sqrt(latent.shape[1]), float(distances.min()))]
+
+    def _judges(self) -> list[Solve]:
+        """Return the latest test solves that lie about where the posterior now does."""
+        radius = float(self.cloud.spreads.norm())
+        return [s for s in self._tested if (s.latent - self.cloud.center).norm() <= 5 * radius][-_JUDGES:]
+
+
+def _usable(solve: Solve, mode: Minimum) -> bool:
+    return math.isfinite(solve.cost) and solve.wild <= mode.model.solve.wild

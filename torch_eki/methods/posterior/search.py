@@ -1,0 +1,117 @@
+"""The search for every mode that carries mass: descents from several starts, for as long as there is reason."""
+
+import math
+
+from ...randomness import RandomStream
+from ..model import Solving
+from .descent import NEGLIGIBLE, Descent, Minimum
+from .ledger import Ledger, Solve
+from .roughness import Roughness, measure_roughness
+
+MOST_MODES = 8
+_SCREENED = 8  # prior draws a parameter, from which further starts are picked
+_MOST_SCREENED = 60
+_MOST_DESCENTS = 24
+_FIRST_DRAWS = 10  # rounds of draws in which a first solve must succeed
+
+
+class Search:
+    """Call `descend` until `finished`.
+
+    Attributes:
+        minima: Each distinct place where a descent ended.
+        roughness: The model's own noise.
+    """
+
+    def __init__(self, ledger: Ledger, random: RandomStream) -> None:
+        self.ledger, self.random, self.dimension = ledger, random, ledger.problem.prior.dimension
+        self.minima: list[Minimum] = []
+        self.roughness, self.descent = Roughness(0.0, 0.0), Descent(ledger, 0.0)
+        self._candidates = [solve for solve in ledger.solves if math.isfinite(solve.cost)]
+        self._starts: list[Solve] = []
+        self._screenings = 0
+        self._fruitless = 0  # descents since the last that found a mode
+        self._agreeing = 0  # those of them that led to the best one
+
+    @property
+    def best(self) -> Minimum:
+        return min(self.minima, key=lambda minimum: minimum.cost)
+
+    @property
+    def modes(self) -> list[Minimum]:
+        """The minima that may carry mass, the heaviest first."""
+        ordered = sorted(self.minima, key=lambda minimum: -minimum.log_mass)
+        return [minimum for minimum in ordered if minimum.log_mass > ordered[0].log_mass - NEGLIGIBLE / 1.5]
+
+    @property
+    def finished(self) -> bool:
+        if not self.minima:
+            return False
+        if len(self._starts) >= _MOST_DESCENTS:
+            return True
+        rugged, modes = len(self.minima) > 1, len(self.modes)
+        if self.ledger.best_fit().doubtful:
+            # Starts that agree on a poor fit show that the model is at fault. If they disagree, the search is.
+            return self._agreeing >= 4 or self._fruitless >= 16 if rugged else self._agreeing >= 2
+        if modes > 1:
+            return self._fruitless >= 3 * modes
+        return self._fruitless >= 1 + rugged + bool(self.ledger.likelihood.levels)
+
+    def descend(self) -> Solving[None]:
+        """Make one descent."""
+        start = yield from self._next_start()
+        if not self.minima:
+            self.roughness = yield from measure_roughness(self.ledger, start, self.random)
+            self.descent.finest = max(self.roughness.finest, 1e-9)
+        found = yield from self.descent.run(start, self.minima)
+        self._starts.append(start)
+        self._fruitless += 1
+        if any(found is minimum for minimum in self.minima):
+            self._agreeing += found is self.best
+            return
+        self._keep(found)
+
+    def conclude(self) -> None:
+        """Keep the place that a descent had reached when the budget ended, if nothing better is known."""
+        latest = self.descent.latest
+        if latest is not None and (not self.minima or latest.cost < self.best.cost - NEGLIGIBLE):
+            self._keep(latest)
+        if not self.minima:
+            raise self.ledger.model.give_up("The budget ended before any slopes could be measured.")
+
+    def _keep(self, found: Minimum) -> None:
+        """Add a minimum, in place of those that lie within its spread."""
+        model = found.model
+        others = [m for m in self.minima if ((m.model.solve.latent - model.solve.latent).abs() > model.spreads).any()]
+        again, self.minima = len(others) < len(self.minima), [*others, found]
+        if not again and any(found is mode for mode in self.modes):
+            self._fruitless = self._agreeing = 0
+
+    def _next_start(self) -> Solving[Solve]:
+        """Start at the prior's centre, then opposite the mode, then at the best of some draws from the prior."""
+        origin = self.ledger.problem.observations.new_zeros(1, self.dimension)
+        point = None
+        if not self._starts and not self._candidates:
+            point = origin
+        elif len(self._starts) == 1 and not self.ledger.best_fit().doubtful:
+            # A symmetry of the model, such as a sign or two terms that can swap, puts a twin on that side.
+            mode = self.best.model.solve.latent + 0.1 * self.random.normal(1, self.dimension)
+            point = -mode * (1.5 / mode.norm()).clamp_min(1)
+        elif self._starts and len(self._starts) > 4 * self._screenings:
+            self._screenings += 1
+            yield from self._screen(min(_SCREENED * self.dimension, _MOST_SCREENED))
+        if point is not None and math.isfinite((start := (yield from self.ledger.solve(point))[0]).cost):
+            return start
+        for _ in range(_FIRST_DRAWS):
+            if self._candidates:
+                break
+            yield from self._screen(self.dimension + 2)
+        if not self._candidates:
+            raise self.ledger.model.give_up("No draw from the prior gave outputs that the noise model allows.")
+        self._candidates.sort(key=lambda solve: solve.cost)
+        return self._candidates.pop(0)
+
+    def _screen(self, count: int) -> Solving[None]:
+        count += -count % self.ledger.batch
+        solves = yield from self.ledger.solve(self.random.normal(count, self.dimension))
+        self._candidates += [solve for solve in solves if math.isfinite(solve.cost)]

@@ -1,0 +1,137 @@
+"""Posterior's warnings. Each function returns a sentence, or None if its check passed."""
+
+import torch
+from torch import Tensor
+
+from ...problem.noise_levels import SMALLEST
+from ...sampling.smc import Particles
+from ...updates.state import StopReason
+from .fit import Fit
+from .patch import TOLERANCE
+from .search import MOST_MODES, Search
+
+_UNMIXED = 0.6  # the correlation of the draws with where their last moves began
+_CUT = 0.02
+_ROUGH = 0.02  # the model's own noise over the data's, from which it matters to the test
+_STRAINED = 3.0  # prior standard deviations
+
+
+def too_many(unknowns: int, most: int) -> str:
+    return (
+        f"Posterior serves at most {most} parameters and noise levels in this mode, got {unknowns}. "
+        "Use LocalPC() or Direct() with TemperedEKI() (method=local_pc update=tempered), and give the noise level."
+    )
+
+
+def untested(stop: StopReason, errors: list[list[float]], roughness: float) -> str | None:
+    """Explain a run that did not converge, from the test's `errors` in each mode that had not passed."""
+    if stop == StopReason.CONVERGED:
+        return None
+    if not errors:
+        return "The budget cut the search short, so there may be a better fit or another mode. Raise budget."
+    found = "before any test"
+    if all(errors):
+        found = f"with an error in log density of {max(e[-1] for e in errors):.2g}, where {TOLERANCE} passes twice"
+    cause = "Raise budget." if stop == StopReason.BUDGET else (
+        "The posterior may be too bent for the emulator, or the model may jump. "
+        "Narrow the priors, or use emulate=False if the model is cheap."
+    )  # fmt: skip
+    if roughness > _ROUGH:
+        cause = (
+            f"The model is noisy: it is stochastic, rough or rounded, by about {roughness:.2g} times the data's noise. "
+            "Fix its seed, average several runs, tighten its tolerances, or print more digits."
+        )
+    return f"The run ended ({stop}) {found}, so the draws are not confirmed by the true model. {cause}"
+
+
+def unsearched(search: Search) -> str | None:
+    if len(search.modes) > MOST_MODES:
+        return f"The search found {len(search.modes)} modes, and the draws cover only {MOST_MODES}. Narrow the priors."
+    if not search.best.settled and search.finished:
+        return "No descent reached the bottom of the best basin, so there may be a better fit. Narrow the priors."
+    return None
+
+
+def unmixed(clouds: list[Particles]) -> str | None:
+    if all(cloud.power == 1 and cloud.memory < _UNMIXED for cloud in clouds):
+        return None
+    return (
+        "The sampler did not mix, so the draws may miss part of the posterior. It may be a thin, bent ridge, or the "
+        "model may be stochastic. Fix a parameter that the data cannot tell from another, or narrow its prior."
+    )
+
+
+def untempered(power: float) -> str:
+    return (
+        f"The run ended (budget) with the likelihood at the power {power:.2g} and the particles unsettled, "
+        "so the draws are not the posterior's. Raise budget, or leave emulate on."
+    )
+
+
+def cut_off(share: float, cause: str | None) -> str | None:
+    if share < _CUT:
+        return None
+    return (
+        f"The model fails, or gives outlying values, in a region that holds about {share:.0%} of the posterior. The "
+        f"draws leave it out, and its edge is approximate. Mend the model, or end the prior there."
+        + (f" First cause: {cause}" if cause else "")
+    )
+
+
+def several_modes(labels: Tensor) -> str | None:
+    """Report the (draws,) mode `labels`."""
+    shares = [f"{share:.0%}" for share in (labels.bincount() / len(labels)).tolist()]
+    if len(shares) == 1:
+        return None
+    return (
+        f"The posterior has {len(shares)} modes, with {', '.join(shares[:-1])} and {shares[-1]} of the draws, and "
+        "there may be more. The estimate lies in the heaviest; a mean or a standard deviation over all means little."
+    )
+
+
+def misfit(fit: Fit, center: Tensor) -> str | None:
+    """Compare the best `fit` with the noise. The (parameters,) latent `center` may strain the prior."""
+    problem, noise = fit.problem, fit.problem.noise
+    if not (fit.too_large or fit.too_small):
+        return None
+    stated = noise.factor[fit.known] if noise.factor.ndim == 1 else noise.std
+    level = f"{fit.noise_factor:.3g} times the stated noise"
+    if (stated == stated[0]).all():
+        level = f"a noise level of {fit.noise_factor * float(stated[0]):.3g}, not {float(stated[0]):.3g}"
+    opening = (
+        f"The misfit {float(fit.standard[fit.known].norm()):.4g} is implausibly {{}} for the stated noise "
+        f"({fit.count} observations should give about {fit.count**0.5:.3g}). The residuals suggest {level}."
+    )
+    if fit.too_small:
+        return opening.format("small") + ' The error bars are then too wide; noise_std="estimate" mends that.'
+    text = opening.format("large") + (
+        ' The noise is understated (try noise_std="estimate"), or the model cannot fit the data; '
+        "the error bars do not include that error."
+    )
+    sizes, rows = (fit.standard * fit.known).abs().topk(min(3, fit.count))
+    places = problem.observed(torch.arange(len(problem.observations), device=rows.device))[rows].tolist()
+    worst = (f"observation {place} ({size:.3g} SD)" for place, size in zip(places, sizes.tolist(), strict=True))
+    text += f" Counted from 0, the worst fits are {', '.join(worst)}."
+    if (strain := center.abs().max()) > _STRAINED:
+        text += f" {problem.prior.names[int(center.abs().argmax())]} lies {float(strain):.1f} SD out in its prior."
+    return text
+
+
+def unknown_noise(fit: Fit) -> str | None:
+    """An estimated level absorbs any misfit, so say when it has absorbed something that is not noise."""
+    levels = fit.problem.noise.levels
+    if levels is None:
+        return None
+    if fit.streaky:
+        return (
+            "The residuals run in streaks and hold much of the data's variation, so the estimated noise level stands "
+            "for a misfit: the model cannot fit the data, or the search missed the right basin. "
+            "The error bars assume independent noise, and are too narrow."
+        )
+    lowest = levels.prior.to_physical(torch.full_like(fit.scales[None, :-1], -8))[0]
+    if (fit.scales[:-1] < 100 * lowest)[list(levels.scale_free)].any():
+        return (
+            f"The model fits the data exactly, to {100 * SMALLEST:g} of their size, so there is no noise to estimate. "
+            "Give noise_std the size of misfit that you would accept."
+        )
+    return None

@@ -1,0 +1,1 @@
+"""Sequential Monte Carlo on any batched log density, and the modes of its draws."""
