@@ -115,7 +115,7 @@ def test_a_batch_size_bounds_the_rows_and_changes_nothing():
         ({"observations": [math.nan]}, "all missing"),
         ({"observations": [math.inf]}, "finite"),
         ({"observations": ["a"]}, "numbers"),
-        ({"prior": d.Gamma(1.0, 1.0)}, "icdf"),
+        ({"prior": d.Dirichlet(torch.ones(2))}, "continuous scalar"),
         ({"prior": d.Poisson(1.0)}, "continuous"),
         ({"prior": {}}, "at least one"),
         ({"forward": 3}, "callable"),

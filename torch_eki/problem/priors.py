@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
-from typing import TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import torch
 from torch import Tensor, nn
@@ -10,7 +10,13 @@ from torch.distributions import Distribution
 
 from .transforms import Transform, UniformTransform, transform_for
 
-PriorLike: TypeAlias = "Distribution | Sequence[Distribution] | Mapping[str, Distribution] | Prior"
+
+class SciPyDistribution(Protocol):
+    def rvs(self, *args: Any, **kwargs: Any) -> Any: ...
+
+
+Scalar: TypeAlias = Distribution | SciPyDistribution
+PriorLike: TypeAlias = "Scalar | Sequence[Scalar] | Mapping[str, Scalar] | Prior"
 
 
 class Prior(nn.Module):

@@ -5,14 +5,22 @@ Every tensor argument has shape (members, size).
 
 import math
 import warnings
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch import Tensor, distributions, nn
 
 from ..storage.fingerprint import Fingerprint
 from .distributions import normal_cdf
 
+if TYPE_CHECKING:
+    from .laws import Law
+
 _SMALLEST_PROBABILITY = 2.0**-53
+_TAIL = 4.0  # beyond this many standard deviations, torch's icdf and cdf start to lose their digits
+_STEP = 1e-5  # in a latent variable, for the slope of a map that is computed outside torch
 
 
 class Transform(nn.Module):
@@ -30,8 +38,7 @@ class Transform(nn.Module):
 
     def forward(self, latent: Tensor, dtype: torch.dtype) -> Tensor:
         """Return physical values in `dtype`. The bounds hold after rounding, and nothing overflows."""
-        low, high = self.low.to(dtype), self.high.to(dtype)
-        return self._physical(latent).to(dtype).clamp(low.nextafter(high), high.nextafter(low))
+        return _inside(self._physical(latent), self.low, self.high, dtype)
 
     def _physical(self, latent: Tensor) -> Tensor:
         raise NotImplementedError
@@ -94,12 +101,23 @@ class _Shared:
     def __init__(self, distribution: distributions.Distribution) -> None:
         self.cdf, self.icdf = distribution.cdf, distribution.icdf
 
+    @cached_property
+    def law(self) -> "Law | None":
+        """The same distribution with exact tails, if it is one that we know."""
+        from .laws import known_law
+
+        given = self.icdf.__self__  # type: ignore[attr-defined]
+        return known_law(given, (given.batch_shape + given.event_shape).numel())
+
     def __deepcopy__(self, memo: dict) -> "_Shared":
         return self
 
 
 class QuantileTransform(Transform):
-    """Any distribution with an inverse CDF. It is evaluated in float64, on the device where it was built."""
+    """Any distribution with an inverse CDF. It is evaluated in float64, on the device where it was built.
+
+    `low` and `high` are as far as that function reaches. The tails of torch's own distributions go on beyond them.
+    """
 
     sign: Tensor
     slack: Tensor
@@ -125,6 +143,13 @@ class QuantileTransform(Transform):
         self.fingerprint = Fingerprint("prior", torch.stack([lower, upper]))
         self.register_buffer("slack", 1e-6 * (lower.abs() + upper.abs()), persistent=False)
 
+    def forward(self, latent: Tensor, dtype: torch.dtype) -> Tensor:
+        values, far = super().forward(latent, dtype), latent.abs() > _TAIL
+        if far.any() and (law := self.distribution.law):
+            tails = _from_normal(law, latent.where(far, 0))
+            return _inside(tails, *_ends(law, self.low), dtype).where(far, values)
+        return values
+
     def _physical(self, latent: Tensor) -> Tensor:
         probability = normal_cdf(self.sign * latent.double())
         probability = probability.clamp(_SMALLEST_PROBABILITY, 1 - _SMALLEST_PROBABILITY)
@@ -132,11 +157,72 @@ class QuantileTransform(Transform):
 
     def to_latent(self, physical: Tensor) -> Tensor:
         inside = physical.clamp(self.low, self.high).to(self.home, torch.float64)
-        return _normal_quantile(self.distribution.cdf(inside)).to(physical)
+        latent = _normal_quantile(self.distribution.cdf(inside)).to(physical)
+        if (far := latent.abs() > _TAIL).any() and (law := self.distribution.law):
+            return _to_normal(law, physical).where(far, latent)
+        return latent
 
     def standardize(self, physical: Tensor) -> Tensor:
         outside = (physical < self.low - self.slack) | (physical > self.high + self.slack)
+        if outside.any() and (law := self.distribution.law):
+            low, high = _ends(law, self.low)
+            outside = (physical < low - self.slack) | (physical > high + self.slack)
         return self.to_latent(physical).masked_fill(outside, math.nan)
+
+
+class LawTransform(Transform):
+    """A distribution that has no inverse CDF in torch. It is evaluated by SciPy, on the CPU."""
+
+    def __init__(self, size: int, law: "Law") -> None:
+        super().__init__(size, low=torch.tensor(law.low), high=torch.tensor(law.high))
+        self.law = law
+        self.fingerprint = Fingerprint("prior", self._physical(self.low.new_tensor([[-1.0], [1.0]]).expand(2, size)))
+
+    def _physical(self, latent: Tensor) -> Tensor:
+        return _from_normal(self.law, latent)
+
+    def to_latent(self, physical: Tensor) -> Tensor:
+        return _to_normal(self.law, physical)
+
+    def standardize(self, physical: Tensor) -> Tensor:
+        return self.to_latent(physical).masked_fill((physical < self.low) | (physical > self.high), math.nan)
+
+
+def _inside(values: Tensor, low: Tensor, high: Tensor, dtype: torch.dtype) -> Tensor:
+    low, high = low.to(dtype), high.to(dtype)
+    return values.to(dtype).clamp(low.nextafter(high), high.nextafter(low))
+
+
+def _ends(law: "Law", like: Tensor) -> tuple[Tensor, Tensor]:
+    return like.new_tensor(law.low), like.new_tensor(law.high)
+
+
+def _from_normal(law: "Law", latent: Tensor) -> Tensor:
+    z = _rows(latent)
+    return _with_slope(law.from_normal(z), latent, lambda: _slope(law, z))
+
+
+def _to_normal(law: "Law", physical: Tensor) -> Tensor:
+    z = law.to_normal(_rows(physical))
+    return _with_slope(z, physical, lambda: 1 / _slope(law, z))
+
+
+def _rows(values: Tensor) -> np.ndarray:
+    return values.detach().to("cpu", torch.float64).reshape(-1, values.shape[-1]).numpy()
+
+
+def _slope(law: "Law", z: np.ndarray) -> np.ndarray:
+    return (law.from_normal(z + _STEP) - law.from_normal(z - _STEP)) / (2 * _STEP)
+
+
+def _with_slope(values: np.ndarray, source: Tensor, slope: Any) -> Tensor:
+    """Return `values` as a tensor like `source`, and with their gradient in it if that is being recorded."""
+    found = torch.from_numpy(values).to(source).view(source.shape)
+    if not source.requires_grad:
+        return found
+    with np.errstate(all="ignore"):
+        slopes = torch.from_numpy(np.nan_to_num(slope(), posinf=0, neginf=0)).to(source).view(source.shape)
+    return found + slopes * (source - source.detach())
 
 
 def _normal_quantile(probability: Tensor) -> Tensor:
@@ -145,32 +231,71 @@ def _normal_quantile(probability: Tensor) -> Tensor:
 
 
 def transform_for(label: str, given: object) -> Transform:
-    """Return the map for one torch distribution, which messages call `label`."""
+    """Return the map for one torch or SciPy distribution, which messages call `label`."""
     while isinstance(given, distributions.Independent):
         given = given.base_dist
-    if not isinstance(given, distributions.Distribution):
-        raise TypeError(
-            f"{label} must be a torch distribution such as torch.distributions.Normal(0.0, 1.0), "
-            f"got {type(given).__name__}."
-        )
-    shape = given.batch_shape + given.event_shape
-    if len(shape) > 1 or shape.numel() == 0:
-        raise ValueError(
-            f"{label} must describe one number or a vector, got shape {tuple(shape)}. Flatten its arguments."
-        )
     try:
-        transform = _build(given, shape.numel())
-        probe = transform(torch.tensor([[-1.0], [1.0]]).double().expand(2, transform.size), torch.float64)
-        round_trip = transform.to_latent(probe)
+        transform = _from_torch(given) if isinstance(given, distributions.Distribution) else _from_scipy(given)
+        round_trip = _round_trip(transform)
     except NotImplementedError:
+        advice = (
+            "To hold a parameter at a value, use torch_eki.fix."
+            if isinstance(given, int | float)
+            else "Use, say, torch.distributions.LogNormal(0.0, 1.0) or scipy.stats.gamma(2.0)."
+        )
         raise TypeError(
-            f"{label} must be a MultivariateNormal or a continuous scalar distribution with icdf and cdf, "
-            f"got {type(given).__name__}. Use LogNormal for a positive parameter and Uniform or "
-            "TruncatedNormal for a bounded one."
+            f"{label} must be a multivariate normal, or a continuous scalar torch distribution or frozen SciPy one, "
+            f"got {type(getattr(given, 'dist', given)).__name__}. {advice}"
         ) from None
+    except ValueError as error:
+        raise ValueError(f"{label} must describe one number or a vector with a proper density, but {error}.") from None
     if not (round_trip.isfinite().all() and (round_trip[0] != round_trip[1]).all()):
         raise ValueError(f"{label} must have finite arguments and a positive width, got {given}.")
     return transform
+
+
+def _round_trip(transform: Transform) -> Tensor:
+    probe = torch.tensor([[-1.0], [1.0]], dtype=torch.float64, device="cpu").expand(2, transform.size)
+    return transform.to_latent(transform(probe, torch.float64))
+
+
+def _size(shape: tuple[int, ...]) -> int:
+    if len(shape) > 1 or math.prod(shape) == 0:
+        raise ValueError(f"it has shape {tuple(shape)}. Flatten its arguments")
+    return math.prod(shape)
+
+
+def _from_torch(given: distributions.Distribution) -> Transform:
+    size = _size(given.batch_shape + given.event_shape)
+    try:
+        _round_trip(transform := _build(given, size))
+    except NotImplementedError:
+        from .laws import torch_law
+
+        return LawTransform(size, torch_law(given, size))
+    return transform
+
+
+def _from_scipy(given: Any) -> Transform:
+    if not any(kind.__module__.startswith("scipy.stats") for kind in type(given).__mro__):
+        raise NotImplementedError
+    from scipy import stats
+
+    from .laws import scipy_law
+
+    if isinstance(given, stats.rv_continuous) and not given.numargs:
+        given = given.freeze()  # a histogram, or a subclass that needs no arguments
+    if isinstance(given, type(stats.multivariate_normal())):
+        factor = np.linalg.cholesky(given.cov)
+        return CorrelatedTransform(given.dim, loc=torch.tensor(given.mean), factor=torch.tensor(factor))
+    law = scipy_law(given)
+    size = _size(np.shape(given.support()[0]))
+    # These two have maps of their own, in which polynomial chaos is exact.
+    if type(getattr(given, "dist", None)) is type(stats.norm):
+        return _build(distributions.Normal(torch.tensor(given.mean()), torch.tensor(given.std())), size)
+    if type(getattr(given, "dist", None)) is type(stats.uniform):
+        return _build(distributions.Uniform(torch.tensor(law.low), torch.tensor(law.high)), size)
+    return LawTransform(size, law)
 
 
 def _build(given: distributions.Distribution, size: int) -> Transform:
