@@ -1,5 +1,7 @@
 """An inversion for people who own the loop and run the model themselves."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from torch import Tensor
@@ -19,6 +21,7 @@ class AskTell:
     """The run that `invert` makes with the same arguments, driven from outside. `problem.forward` is unused.
 
     With `checkpoint`, every `tell` is saved, and a new process that builds the same `AskTell` carries on.
+    Until this one is done or deleted, other processes are refused the file. A later run in this process takes it over.
 
     Example:
         while not run.done:
@@ -63,7 +66,8 @@ class AskTell:
         if self._told:
             raise ValueError("Expected outputs for new points, got a second tell. Call ask and solve those first.")
         solved = Solved(as_outputs(self._run.problem, outputs, len(parameters)))
-        self._journal.record(self._run.model.evaluations, parameters, solved)
+        with self._busy():
+            self._journal.record(self._run.model.evaluations, parameters, solved)
         self._told = True
         self._proceed()
 
@@ -84,8 +88,24 @@ class AskTell:
             raise ValueError("Expected a run in progress, got one that is done. Call result().")
         return self._run.request
 
+    @contextmanager
+    def _busy(self) -> Iterator[None]:
+        """Hold the checkpoint's lock, and afterwards let a later run of this process take it over."""
+        if self._run.checkpoint is None or self.done:
+            yield
+            return
+        self._run.checkpoint.lock.acquire()
+        try:
+            yield
+        finally:
+            self._run.checkpoint.lock.idle = True
+
     def _proceed(self) -> None:
         """Advance until solves are needed that have not been told."""
+        with self._busy():
+            self._replay()
+
+    def _replay(self) -> None:
         run = self._run
         while not run.done:
             if run.request is None:

@@ -1,12 +1,19 @@
 """What tells whether a checkpoint belongs to a run."""
 
 import dataclasses
+import math
+from pathlib import Path
 from typing import Any
 
+import torch
 from torch import nn
 
 from ..problem.problem import InverseProblem
-from ..storage.fingerprint import fingerprint
+from ..storage.fingerprint import fingerprint, matches
+from ..updates.aldi import ALDI
+
+LIMITS = ("method.budget", "update.max_iterations")  # these alone may change on a checkpoint, and only upwards
+_DRAWN = ("observations", "noise_level")
 
 
 def describe(problem: InverseProblem, settings: dict[str, Any]) -> dict[str, Any]:
@@ -32,6 +39,42 @@ def describe(problem: InverseProblem, settings: dict[str, Any]) -> dict[str, Any
         else:
             description[key] = fingerprint(value)
     return description
+
+
+def check_same(path: Path, stored: dict[str, Any], now: dict[str, Any], update: object, drawn_data: bool) -> bool:
+    """Refuse the `stored` description of another run, and say whether a limit has been raised since.
+
+    Args:
+        drawn_data: The observations may hold float32 random numbers that were rounded by another kind of CPU.
+    """
+    changed = [key for key in now if key in stored and not matches(stored[key], now[key], single=key == "prior")]
+    if drawn_data:
+        changed = [key for key in changed if not (key in _DRAWN and _nearly(stored[key], now[key]))]
+    refused = [
+        key for key in changed if key not in LIMITS or _limit(key, stored[key], update) > _limit(key, now[key], update)
+    ]
+    if refused:
+        differences = "; ".join(
+            f"{key} (stored {stored[key]!r}, now {now[key]!r})" if isinstance(now[key], str | int | float) else key
+            for key in refused
+        )
+        advice = "A limit can be raised, but not lowered. " if set(refused) <= set(LIMITS) else ""
+        raise ValueError(
+            f"The checkpoint {path} belongs to another run. It differs in: {differences}. "
+            f"{advice}Restore these to resume it, or choose another path to start afresh."
+        )
+    return not set(changed).isdisjoint(LIMITS)
+
+
+def _limit(key: str, value: Any, update: object) -> float:
+    if value is None and key == "update.max_iterations" and isinstance(update, ALDI):
+        return dataclasses.replace(update, max_iterations=None).iteration_limit
+    return math.inf if value is None else value
+
+
+def _nearly(stored: Any, now: Any) -> bool:
+    first, second = (torch.as_tensor(value, dtype=torch.float64, device="cpu").nan_to_num() for value in (stored, now))
+    return first.shape == second.shape and bool((first - second).abs().max() <= 1e-6 * second.abs().max())
 
 
 def _name(forward: Any) -> str:

@@ -1,12 +1,14 @@
 """Run an inversion from start to end."""
 
 from collections.abc import Callable, Iterable
+from contextlib import closing
 
 from ..methods.base import Method
 from ..methods.posterior import Posterior
 from ..problem.problem import InverseProblem
 from ..storage.files import PathLike
 from ..updates.base import UpdateRule
+from .progress import Progress, showing
 from .result import Iteration, Result
 from .run import Run
 
@@ -22,6 +24,7 @@ def invert(
     checkpoint: PathLike | None = None,
     keep_ensembles: bool = False,
     max_failed_fraction: float = 0.5,
+    progress: Progress = False,
 ) -> Result:
     """Estimate the parameters of `problem`.
 
@@ -35,12 +38,16 @@ def invert(
         seed: Decides every random draw. Torch's global generator is not used.
         callbacks: Each is called with every entry of the history, in order, as it is made. A resumed run
             passes the stored entries first.
-        checkpoint: A file to save the run in after every iteration. If it exists, the run resumes from it.
+        checkpoint: A file to save the run in after every iteration. If it exists, the run resumes from it,
+            also with a larger `max_iterations` or `budget`. It serves one run at a time.
         keep_ensembles: Keep every iteration's ensemble in the history.
         max_failed_fraction: Give up when more than this share of the latest solves failed.
+        progress: True shows a bar on a terminal, and a plain line now and then anywhere else. A function, such as a
+            logger's `info`, is given those lines.
 
     Raises:
         InversionError: The run cannot go on. It carries the last good ensemble.
+        OSError: The disk is full, or the machine failed in another way. A checkpoint can be resumed.
     """
     if not isinstance(callbacks, Iterable) or not all(map(callable, callbacks := list(callbacks))):
         raise TypeError(f"callbacks must be a list of functions, such as [print], got {callbacks!r}.")
@@ -48,11 +55,12 @@ def invert(
         raise ValueError("invert needs a forward model, got None. To run the model yourself, use AskTell.")
     run = Run(problem, method, update, ensemble_size, seed, checkpoint, keep_ensembles, max_failed_fraction)
     reported = 0
-    while True:
-        for entry in run.loop.history[reported:]:
-            for callback in callbacks:
-                callback(entry)
-        reported = len(run.loop.history)
-        if run.done:
-            return run.result()
-        run.advance(run.solve())
+    with closing(run), showing(run, progress):
+        while True:
+            for entry in run.loop.history[reported:]:
+                for callback in callbacks:
+                    callback(entry)
+            reported = len(run.loop.history)
+            if run.done:
+                return run.result()
+            run.advance(run.solve())

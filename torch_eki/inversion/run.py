@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..checks import check_flag, check_integer, check_number
 from ..errors import InversionError, TooManyFailures
@@ -14,18 +14,25 @@ from ..methods.base import Method
 from ..methods.model import Answer, Solving, TrueModel
 from ..methods.posterior import Posterior
 from ..problem.problem import InverseProblem
+from ..randomness import native_draws
 from ..storage.checkpoint import Checkpoint
 from ..storage.files import PathLike
-from ..storage.journal import Journal
+from ..storage.journal import Journal, Solved
 from ..updates.base import UpdateRule
 from . import solving
 from .choice import check_kind, choose_loop
-from .description import describe
+from .description import LIMITS, check_same, describe
+from .ensemble_loop import EnsembleLoop
 from .result import Result
+from .trail import Trail
+
+_NATIVE_TOLERANCE = 1e-5  # of points that come from another kind of CPU's float32 random numbers
 
 
 class Run:
     """Call `advance` until `done`. Whenever that leaves a `request`, pass its answer to the next call.
+
+    The run holds its checkpoint's lock until it is done or closed.
 
     Attributes:
         request: (rows, parameters) the physical points that the run is waiting for; None between two stages.
@@ -53,14 +60,20 @@ class Run:
         self.request: Tensor | None = None
         self._stage: Solving[None] | None = None
         self._seconds = {"offline": 0.0, "online": 0.0}
+        self._native_draws = False
+        self._trail: Trail | None = None
+        self._asked: tuple[Tensor, Answer] | None = None  # the loop's request, and the rows that the trail answered
 
         self.checkpoint = None if checkpoint is None else Checkpoint(checkpoint, describe(problem, self.loop.settings))
         self.journal: Journal | None = self.checkpoint.journal if self.checkpoint else None
         if self.checkpoint:
-            if (stored := self.checkpoint.load()) is not None:
-                self.load_state_dict(stored)
-            else:
-                self.checkpoint.save(self.state_dict())  # fails now, not after the first solves
+            try:
+                self._open(self.checkpoint)
+            except BaseException:
+                self.close()
+                raise
+        if self.done:
+            self.close()
 
     @property
     def done(self) -> bool:
@@ -68,22 +81,41 @@ class Run:
 
     def advance(self, answer: Answer | None = None) -> None:
         """Go on, with the `answer` to the request if there is one, until solves are needed or a stage is saved."""
-        self._stage = self._stage or self.loop.stage()
+        stage = self._stage = self._stage or self.loop.stage()
         with self._working():
             try:
-                self.request = next(self._stage) if answer is None else self._stage.send(answer)
-                return
+                while True:
+                    asked = next(stage) if answer is None else stage.send(self._completed(answer))
+                    known = self._trail.reuse(asked) if self._trail else {}
+                    self._asked, answer = (asked, known), {}
+                    self.request = asked[[row for row in range(len(asked)) if row not in known]] if known else asked
+                    if len(self.request) or not known:
+                        return
             except StopIteration:
-                self.request = self._stage = None
+                self.request = self._stage = self._asked = None
+        if self._trail:
+            self._trail.end_stage()
         if self.checkpoint:
             self.checkpoint.save(self.state_dict())
         if self.journal:
             self.journal.clear()
+        if self.done:
+            self.close()
 
     def solve(self) -> Answer | None:
         """Answer the request, if there is one, with the problem's own model."""
         with self._working():
             return None if self.request is None else solving.solve(self.model, self.request, self.journal)
+
+    def charge(self, seconds: float) -> None:
+        """Count time that was spent for this run elsewhere, such as its share of a joined model call."""
+        part = self._part()
+        self._seconds = self._seconds | {part: self._seconds[part] + seconds}
+
+    def close(self) -> None:
+        """Leave the checkpoint to other runs."""
+        if self.checkpoint:
+            self.checkpoint.lock.release()
 
     def result(self) -> Result:
         """Return the outcome of a run that is done."""
@@ -91,21 +123,69 @@ class Run:
 
     def state_dict(self) -> dict[str, Any]:
         """Return the state between two stages."""
-        return self.loop.state_dict() | {"seconds": self._seconds}
+        own = {"seconds": self._seconds, "native_draws": self._native_draws}
+        return self.loop.state_dict() | own | {"trail": self._trail.state_dict() if self._trail else None}
 
     def load_state_dict(self, stored: dict[str, Any]) -> None:
         self.loop.load_state_dict(stored)
         self._seconds, self._stage, self.request = stored["seconds"], None, None
+        self._native_draws = stored.get("native_draws", True)
+        if self._trail and stored.get("trail"):
+            self._trail.load_state_dict(stored["trail"])
+        elif self._trail:
+            self._trail.infer(stored)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_stage": None}  # a generator cannot be copied, so a copy must load a state
 
+    def _open(self, checkpoint: Checkpoint) -> None:
+        """Resume from the checkpoint, or begin it."""
+        problem, journal = self.problem, checkpoint.journal
+        sides = problem.observations.new_tensor([[-1.0], [1.0]]).expand(2, problem.prior.dimension)
+        ends = problem.prior.to_physical(sides).cpu()
+        journal.scale = torch.where(ends[0] * ends[1] < 0, ends.abs().amin(0), 0)
+        if isinstance(self.loop, EnsembleLoop) and any(key in checkpoint.description for key in LIMITS):
+            self._trail = Trail(self.loop, journal)
+        if (found := checkpoint.open()) is None:
+            checkpoint.save(self.state_dict())  # fails now, not after the first solves
+            return
+        description, stored = found
+        drawn_data = stored.get("native_draws", True) and isinstance(problem.forward, nn.Module)  # as the examples'
+        update = self.loop.settings.get("update")
+        raised = check_same(checkpoint.path, description, checkpoint.description, update, drawn_data)
+        self.load_state_dict(stored)
+        if self._native_draws:
+            journal.tolerance = _NATIVE_TOLERANCE
+        if raised and self._trail:
+            self._trail.go_back()
+            checkpoint.save(self.state_dict())
+            journal.clear()
+
+    def _completed(self, answer: Answer) -> Answer:
+        """Join the answer to `request` with the rows that were known, for the loop."""
+        assert self._asked is not None
+        asked, known = self._asked
+        if known:
+            rows = (Solved(row.cpu(), part.cause) for part in answer.values() for row in part.outputs.split(1))
+            answer = {row: known[row] if row in known else next(rows) for row in range(len(asked))}
+        if self._trail:
+            self._trail.note(asked, answer)
+        return answer
+
+    def _part(self) -> str:
+        return "offline" if self.loop.offline_evaluations is None else "online"
+
+    def _clock(self) -> float:
+        if self.problem.device.type == "cuda" and torch.cuda.is_initialized():
+            torch.cuda.synchronize(self.problem.device)  # or queued work would be charged to whatever comes next
+        return time.perf_counter()
+
     @contextmanager
     def _working(self) -> Iterator[None]:
         """Count the time, and let an error that ends the run carry what the run has."""
-        part, started = "offline" if self.loop.offline_evaluations is None else "online", time.perf_counter()
+        part, started = self._part(), self._clock()
         try:
-            with torch.no_grad():
+            with torch.no_grad(), native_draws(self._native_draws):
                 yield
         except InversionError as error:
             ensemble, error.iterations = self.loop.latest()
@@ -114,4 +194,4 @@ class Run:
                 for index in self.model.failed_entries:
                     self.journal.forget(index)
             raise
-        self._seconds = self._seconds | {part: self._seconds[part] + time.perf_counter() - started}
+        self._seconds = self._seconds | {part: self._seconds[part] + self._clock() - started}

@@ -18,10 +18,17 @@ class Solved(NamedTuple):
 
 
 class Journal:
-    """Batches of solves, filed under the run's count of solves before each. Without a folder, in memory."""
+    """Batches of solves, filed under the run's count of solves before each. Without a folder, in memory.
+
+    Attributes:
+        tolerance: Another thread count or machine reproduces a point only up to this share of its size.
+        scale: (parameters,) or one number, added to each parameter's size, for those that can be about 0.
+    """
 
     def __init__(self, folder: Path | None = None) -> None:
         self.folder = folder
+        self.tolerance = 1e-9
+        self.scale: Tensor | float = 0.0
         self._memory: dict[int, dict] = {}
 
     def record(self, index: int, parameters: Tensor, solved: Solved) -> None:
@@ -38,16 +45,24 @@ class Journal:
 
     def find(self, index: int, parameters: Tensor) -> Solved | None:
         """Return what was filed for these (rows, parameters) `parameters`, if anything."""
-        entry = self._memory.get(index)
-        if self.folder is not None and (self.folder / f"{index}.pt").exists():
-            entry = files.load(self.folder / f"{index}.pt", "solve")
+        entry = self._memory.get(index) if self.folder is None else _read(self.folder / f"{index}.pt")
         if entry is None or entry["parameters"].shape != parameters.shape:
             return None
-        # Another thread count or machine reproduces the parameters only up to rounding.
-        tolerance = max(1e-9, 4 * torch.finfo(parameters.dtype).eps)
-        if not torch.allclose(entry["parameters"], parameters.cpu(), rtol=tolerance, atol=0):
+        if not self.same(entry["parameters"], parameters.cpu()).all():
             return None
         return Solved(entry["outputs"], entry["cause"])
+
+    def same(self, filed: Tensor, points: Tensor, columns: slice = slice(None)) -> Tensor:
+        """Say which rows of (rows, parameters) `points` equal those of `filed`, or its only one, in `columns`."""
+        scale = self.scale[columns] if isinstance(self.scale, Tensor) else self.scale
+        filed, points = filed[:, columns], points[:, columns]
+        tolerance = max(self.tolerance, 4 * torch.finfo(points.dtype).eps)
+        return ((filed == points) | ((filed - points).abs() <= tolerance * (points.abs() + scale))).all(1)
+
+    def entries(self) -> list[dict]:
+        """Return all that is filed, each as its parameters, outputs and cause."""
+        paths = [] if self.folder is None else sorted(self.folder.glob("[0-9]*.pt"), key=lambda p: (len(p.name), p))
+        return [*self._memory.values(), *filter(None, map(_read, paths))]
 
     def forget(self, index: int) -> None:
         """Drop one entry, so that it is solved again."""
@@ -60,3 +75,11 @@ class Journal:
         self._memory.clear()
         if self.folder is not None:
             shutil.rmtree(self.folder, ignore_errors=True)
+
+
+def _read(path: Path) -> dict | None:
+    """Return an entry, or None if it is absent or a crash of the machine has damaged it."""
+    try:
+        return files.load(path, "solve") if path.exists() else None
+    except ValueError:
+        return None

@@ -138,6 +138,7 @@ class _Job:
             callbacks=callbacks,
             checkpoint=self.folder / "checkpoints" / f"seed-{seed}.pt" if self.settings["checkpoint"] else None,
             max_failed_fraction=self.settings["max_failed_fraction"],
+            progress=self.recorder.progress,
         )
 
 
