@@ -26,7 +26,7 @@ hydra:
     dir: outputs/${now:%Y-%m-%d_%H-%M-%S}_${eki.token:}
   sweep:
     dir: outputs/${now:%Y-%m-%d_%H-%M-%S}_${eki.token:}_sweep
-    subdir: ${eki.job_name:${hydra.job.num},${hydra.sweep.dir},${hydra.overrides.task}}
+    subdir: ${eki.job_folder:${eki.job_name:${hydra.job.num},${hydra.sweep.dir},${hydra.overrides.task}},${hydra.sweep.dir}}
   job_logging:
     formatters:
       simple:

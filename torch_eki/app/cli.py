@@ -4,6 +4,7 @@ import importlib
 import os
 import re
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 import hydra
@@ -11,8 +12,12 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig
 
 from .reading import config, problem_file
+from .running import launching
+from .running.stopping import Stopped, stoppable
 
 _FLAGS_WITH_VALUES = re.compile(r"-(c|p|i|cp|cn|cd|-cfg|-package|-info|-config-\w+|-experimental-rerun)")
+
+launching.register()
 
 
 def main() -> None:
@@ -26,15 +31,22 @@ def main() -> None:
             report.main(sys.argv[2:])
         else:
             sys.argv[1:], name = _hydra_arguments(sys.argv[1:])
-            hydra.main(str(config.FOLDER), name, version_base="1.3")(_task)()
+            with stoppable():
+                hydra.main(str(config.FOLDER), name, version_base="1.3")(_task)()
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
         sys.exit(130)
+    except Stopped as stop:
+        with suppress(OSError):  # after SIGHUP the terminal is gone
+            print(stop, file=sys.stderr)
+        sys.exit(128 + stop.number)
     except Exception as error:
         if full_error:
             raise
         message = str(error).partition("Config search path:")[0].strip() or type(error).__name__
-        if isinstance(error, HydraException):
+        if 'Could not detect "srun"' in message:  # submitit's words, inside Hydra's
+            message = "launcher=slurm needs Slurm, got no srun on the PATH. Run this on the cluster's login node."
+        elif isinstance(error, HydraException):
             message += "\nSee torch-eki --help for the settings."
         sys.exit(f"Error: {message}")
 

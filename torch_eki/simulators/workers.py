@@ -1,11 +1,13 @@
 """Where the solves of a problem file run: here, in a pool on this machine, or as Slurm jobs."""
 
 import multiprocessing
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+
+from .slurm import SlurmJobs, require_slurm
 
 
 @contextmanager
@@ -17,7 +19,10 @@ def open_workers(count: int, python: bool, slurm: Any, folder: Path) -> Iterator
         slurm: True, or a mapping of submitit's settings, makes each solve a Slurm job.
         folder: The run's folder, where such jobs keep their files.
     """
-    if count == 1:
+    if slurm not in (None, False):
+        with _slurm_jobs(count, slurm, folder / "slurm") as jobs:
+            yield jobs
+    elif count == 1:
         yield None
     elif not python:
         with ThreadPoolExecutor(count) as threads:
@@ -32,3 +37,13 @@ def open_workers(count: int, python: bool, slurm: Any, folder: Path) -> Iterator
                 for process in list((pool._processes or {}).values()):  # kill_workers, from Python 3.14
                     process.kill()
                 raise
+
+
+def _slurm_jobs(count: int, settings: Any, folder: Path) -> SlurmJobs:
+    if settings is not True and not isinstance(settings, Mapping):
+        raise TypeError(f"problem.model.slurm must be true or settings such as {{partition: cpu}}, got {settings!r}.")
+    require_slurm("problem.model.slurm")
+    try:
+        return SlurmJobs(count, folder, {} if settings is True else settings)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"In problem.model.slurm: {error}") from None

@@ -2,10 +2,13 @@
 
 import os
 import re
+from contextlib import ExitStack, suppress
+from pathlib import Path
 
 import torch
 
 from ...checks import check_integer
+from ...storage.lock import InUse, Lock
 
 _GPU_GRANTS = ("CUDA_VISIBLE_DEVICES", "SLURM_JOB_GPUS", "SLURM_STEP_GPUS", "SLURM_GPUS_ON_NODE")
 
@@ -21,6 +24,26 @@ def choose_device(name: str, job_number: int) -> torch.device:
     if index >= count:
         raise ValueError(f"device={name} needs a CUDA device, but torch sees {count}. Use device=auto or device=cpu.")
     return torch.device("cuda", index)
+
+
+def claim_gpu(name: str, job_number: int, sweep: Path, stack: ExitStack) -> int:
+    """Return the number under which a job of a sweep is dealt a GPU that no other holds, until `stack` closes.
+
+    Jobs end in any order, so their own numbers would put two on one GPU while another stands idle.
+    """
+    count = _gpu_count(name) if name in ("auto", "cuda") and "SLURM_JOB_ID" not in os.environ else 0
+    for number in range(job_number, job_number + count):
+        with suppress(InUse):
+            (lock := Lock(sweep / f"gpu-{number % count}")).acquire()
+            stack.callback(lock.release)
+            return number
+    return job_number
+
+
+def needs_cpu(error: BaseException) -> bool:
+    """Say whether `error` is what a model written for NumPy or the CPU raises when it is given CUDA tensors."""
+    said = re.search(r"convert .*cuda.* to numpy|on the same device", str(error), re.IGNORECASE)
+    return bool(said) and isinstance(error, TypeError | RuntimeError)
 
 
 def parallel_jobs(threads: int, device: str) -> int:

@@ -2,10 +2,11 @@
 
 import logging
 import traceback
+from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from hydra.core.hydra_config import HydraConfig
@@ -15,9 +16,12 @@ from omegaconf.errors import OmegaConfBaseException
 
 from ... import PC, InversionError, Result, invert
 from ...checks import check_flag, check_integer
+from ...simulators.accidents import accident_in
+from ...storage.files import replacing
+from ...storage.lock import InUse, Lock
 from ..reading import config
 from ..reading.case import Case
-from ..reading.devices import choose_device
+from ..reading.devices import choose_device, claim_gpu, needs_cpu
 from ..reading.examples import example_case
 from ..reading.own_problem import own_case
 from ..reading.settings import UPDATES, build, build_method, check_choice
@@ -25,6 +29,7 @@ from ..writing import summary
 from ..writing.console import shown
 from ..writing.outputs import ERROR_FILE
 from ..writing.recorder import Recorder
+from .stopping import Cancelled, stoppable
 
 _DTYPES = {"float64": torch.float64, "float32": torch.float32}
 
@@ -36,26 +41,58 @@ def run_job(given: DictConfig) -> None:
     hydra = HydraConfig.get()
     folder = Path(hydra.runtime.output_dir)
     sweep = Path(hydra.sweep.dir) if hydra.mode == RunMode.MULTIRUN else None
-    (folder / ERROR_FILE).unlink(missing_ok=True)
-    earlier = _written(folder)
     kind, other = ("sweep", "run") if sweep else ("run", "sweep")
     given_keys = {override.partition("=")[0] for override in hydra.overrides.hydra}
     if f"hydra.{other}.dir" in given_keys and f"hydra.{kind}.dir" not in given_keys:
         log.warning("Warning: a %s ignores hydra.%s.dir and starts afresh. Use hydra.%s.dir.", kind, other, kind)
+    if sweep is None and (launcher := hydra.runtime.choices.get("hydra/launcher")) not in (None, "basic"):
+        log.warning("Warning: without -m the launcher %s is ignored, and the run is made here.", launcher)
+    lock, earlier = Lock(folder / "job"), _written(folder)
     try:
-        with ExitStack() as stack:
-            varied = config.varied(sweep, hydra.overrides.task) if sweep else {}
-            _Job(config.plain(given), folder, sweep, int(hydra.job.num) if sweep else 0, varied, stack).run()
-    except Exception as error:
-        message = _explain(error, folder)
+        lock.acquire()
+        (folder / ERROR_FILE).unlink(missing_ok=True)
+        varied = config.varied(sweep, hydra.overrides.task) if sweep else {}
+        place = _Place(folder, sweep, int(hydra.job.num) if sweep else 0, varied, hydra.overrides.task)
+        _run(config.plain(given), place)
+    except (Exception, Cancelled) as error:
+        message = _explain(error, folder, f"hydra.{kind}.dir={shown(sweep or folder)}")
         # A refusal that left an earlier run's results alone does not make that run a failure.
-        if not (isinstance(error, ValueError | TypeError) and earlier is not None and earlier == _written(folder)):
-            with suppress(OSError):
-                (folder / ERROR_FILE).write_text(f"{message}\n\n{traceback.format_exc()}", encoding="utf-8")
+        refused = isinstance(error, ValueError | TypeError) and earlier is not None and earlier == _written(folder)
+        if not (refused or isinstance(error, InUse)):
+            with suppress(OSError), replacing(folder / ERROR_FILE) as file:
+                file.write(f"{message}\n\n{traceback.format_exc()}".encode(errors="replace"))
         if sweep:
             log.error("%s failed: %s", folder.name, message)
             message = f"Job {folder.name} failed: {message}\nTo list all failed jobs: torch-eki report {shown(sweep)}"
-        raise RuntimeError(message) from error  # a plain type, which every launcher can send back
+        raise RuntimeError(message) from (
+            error if isinstance(error, Exception) else None
+        )  # which any launcher can send
+    finally:
+        lock.release()
+
+
+class _Place(NamedTuple):
+    """A job's folder and overrides and, in a sweep, that one's folder, the job's number and what differs."""
+
+    folder: Path
+    sweep: Path | None
+    number: int
+    varied: dict[str, str]
+    overrides: Sequence[str]
+
+
+def _run(settings: dict[str, Any], place: _Place, cpu: bool = False) -> None:
+    job = None
+    try:
+        with ExitStack() as stack:
+            job = _Job(settings, place, stack, cpu)
+            with stoppable():  # inside the stack, whose pools would wait for their solves
+                job.run()
+    except Exception as error:
+        if not (job and settings["device"] == "auto" and job.device.type == "cuda" and needs_cpu(error)):
+            raise
+        log.info("The model cannot take CUDA tensors, so the job runs on the CPU.")
+        _run(settings, place, cpu=True)
 
 
 def _written(folder: Path) -> int | None:
@@ -63,7 +100,15 @@ def _written(folder: Path) -> int | None:
     return (folder / summary.FILE).stat().st_mtime_ns if (folder / summary.FILE).exists() else None
 
 
-def _explain(error: Exception, folder: Path) -> str:
+def _explain(error: BaseException, folder: Path, resume: str) -> str:
+    """Put an error into a few lines. `resume` is the override that leads back to this job's checkpoints."""
+    advice = f"\nTo resume, add: {resume}" if (folder / "checkpoints").is_dir() else ""
+    if isinstance(error, InUse):
+        return str(error).replace(str(folder / "job"), shown(folder))
+    if isinstance(error, Cancelled):
+        return f"Slurm ended the job.{advice}"
+    if isinstance(error, OSError) and accident_in(error) is error:
+        return f"{error.strerror}{f': {error.filename}' if error.filename else ''}{advice}"
     frames = traceback.extract_tb(error.__traceback__)
     ours = Path(frames[-1].filename).is_relative_to(Path(__file__).parents[2])
     if isinstance(error, OmegaConfBaseException) or (
@@ -74,30 +119,22 @@ def _explain(error: Exception, folder: Path) -> str:
 
 
 class _Job:
-    def __init__(
-        self,
-        settings: dict[str, Any],
-        folder: Path,
-        sweep: Path | None,
-        number: int,
-        varied: dict[str, str],
-        stack: ExitStack,
-    ) -> None:
+    def __init__(self, settings: dict[str, Any], place: _Place, stack: ExitStack, cpu: bool) -> None:
         for key, least in (("seed", 0), ("repeats", 1), ("threads", 1)):
             check_integer(key, settings[key], least)
         for key in ("share_surrogate", "checkpoint", "figures"):
             check_flag(key, settings[key])
         check_choice("dtype", settings["dtype"], _DTYPES)
-        self.settings, self.folder, self.sweep, self.number = settings, folder, sweep, number
-        self.varied, self.stack = varied, stack
-        self.device = choose_device(settings["device"], number)
+        self.settings, self.place, self.folder, self.stack = settings, place, place.folder, stack
+        name = "cpu" if cpu or (settings["device"] == "auto" and _solves_on_cpu(settings)) else settings["device"]
+        self.device = choose_device(name, claim_gpu(name, place.number, place.sweep, stack) if place.sweep else 0)
         if self.device.type == "cuda":
             torch.cuda.set_device(self.device)
         torch.set_num_threads(settings["threads"])
         self.update = build("update", settings.get("update"), UPDATES)
         self.case = self._build_case()
         self.method = build_method(settings.get("method"), self.case.problem)
-        self.recorder = stack.enter_context(Recorder(self.case, settings, folder, sweep, varied))
+        self.recorder = stack.enter_context(Recorder(self.case, settings, self.folder, place.sweep, place.varied))
 
     def _build_case(self) -> Case:
         example, problem, dtype = (
@@ -116,7 +153,7 @@ class _Job:
 
     def run(self) -> None:
         settings, first_seed = self.settings, self.settings["seed"]
-        self.recorder.announce(self.number, self.method, self.update)
+        self.recorder.announce(self.place.number, self.method, self.update)
         first = self._invert(first_seed, [self.recorder.iteration])
         shared = settings["share_surrogate"] and first.surrogate is not None
         self.recorder.add(first_seed, first, shared)
@@ -140,6 +177,12 @@ class _Job:
             max_failed_fraction=self.settings["max_failed_fraction"],
             progress=self.recorder.progress,
         )
+
+
+def _solves_on_cpu(settings: dict[str, Any]) -> bool:
+    """Say whether the model is a program or a function of one member, and so has no use for a GPU of ours."""
+    model = (settings["problem"] or {}).get("model") or {}
+    return bool(model.get("command") or (model.get("function") and not model.get("batched")))
 
 
 def _charged(result: Result, first: Result) -> Result:
