@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from ..checks import as_float64, as_points, check_flag, check_integer, check_number, check_precision, check_rows
 from ..storage.fingerprint import Fingerprint
 from .galerkin import Stiffness, gauss_rule, line_basis, square_basis, square_grid
-from .inverse import inverse_root
+from .inverse import inverse
 from .l1 import L1Scheme
 from .resolvent import apply_expansion, fit_expansion
 
@@ -128,18 +128,19 @@ class FractionalDiffusion(nn.Module):
     def _solve_chunk(self, kappa: Tensor, readout: Tensor) -> Tensor:
         # Both comparisons are false for NaN. A bad member is solved with kappa = 1, so no NaN reaches linalg.
         valid = ((kappa.amin(1) >= 0) & (kappa.amax(1) < 1e-6 * torch.finfo(kappa.dtype).max))[:, None]
-        matrices = self.stiffness(torch.where(valid, kappa, 1))
-        shift = self.shift.to(kappa)
-        matrices.diagonal(dim1=1, dim2=2).add_(shift)
-        root, failed = inverse_root(matrices)
+        # The inverse of (K + s I) / 4 s is 4 B, which the expansion needs. Scaling kappa saves a pass over it.
+        scale = 0.25 / self.shift.to(kappa)
+        matrices = self.stiffness(torch.where(valid, kappa, 1) * scale)
+        matrices.diagonal(dim1=1, dim2=2).add_(0.25)
+        resolvents, failed = inverse(matrices)
         del matrices  # reusing its memory is much faster than asking the system for more
         valid = valid & ~failed[:, None]
         loads = self.loads.to(kappa)
         if self.fast:
-            modes = apply_expansion(root, loads, shift, self.coefficients.to(kappa))
+            modes = apply_expansion(resolvents, loads, self.coefficients.to(kappa))
         else:
-            inverse = root.mT @ root
-            modes = self.scheme(lambda side: torch.bmm(side[:, None], inverse)[:, 0], loads, len(kappa))
+            inverses = resolvents * scale
+            modes = self.scheme(lambda side: torch.bmm(side[:, None], inverses)[:, 0], loads, len(kappa))
         return torch.where(valid[:, None], modes @ readout + self.average.to(kappa)[:, None], math.nan)
 
 

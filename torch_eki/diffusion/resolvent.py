@@ -43,20 +43,21 @@ def fit_expansion(scheme: L1Scheme, profile: Tensor, time_step: float, order: fl
     return None
 
 
-def apply_expansion(root: Tensor, load: Tensor, shift: Tensor, coefficients: Tensor) -> Tensor:
+def apply_expansion(resolvents: Tensor, load: Tensor, coefficients: Tensor) -> Tensor:
     """Return (members, times, modes) solutions.
 
     Args:
-        root: (members, modes, modes), with root^T root = (K + s I)^-1.
+        resolvents: (members, modes, modes), 4 B.
         load: (modes,) the source's shape in space.
-        shift: 0-d, s.
         coefficients: (times, terms).
     """
-    doubled = torch.bmm(root.mT, root).mul_(4 * shift)
-    doubled.diagonal(dim1=1, dim2=2).sub_(2)  # 2 (2 B - I)
+    members = resolvents.shape[0]
     # Row vectors, because batched vector-matrix products are faster than matrix-vector ones.
-    first = torch.bmm(torch.bmm((shift * load).expand(len(root), 1, -1), root.mT), root)
-    terms = [first, torch.bmm(first, doubled) / 2]
+    terms = [torch.bmm((load / 4).expand(members, 1, -1), resolvents)]
+    # Reinsch's form of the recurrence in 2 B - I: with S_k = T_k + T_(k-1), S_(k+1) = 4 B T_k - S_k.
+    pair = torch.bmm(terms[0] / 2, resolvents)
+    terms.append(pair - terms[0])
     for _ in range(2, coefficients.shape[1]):
-        terms.append(torch.baddbmm(terms[-2], terms[-1], doubled, beta=-1))
-    return torch.bmm(coefficients.expand(len(root), -1, -1), torch.cat(terms, 1))
+        pair = torch.baddbmm(pair, terms[-1], resolvents, beta=-1)
+        terms.append(pair - terms[-1])
+    return (coefficients @ torch.stack(terms).flatten(1)).view(len(coefficients), members, len(load)).transpose(0, 1)
