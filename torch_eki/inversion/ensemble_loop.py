@@ -9,6 +9,7 @@ from torch import Tensor
 from ..errors import InversionError
 from ..methods.base import Method, Redo
 from ..methods.model import Solving, TrueModel
+from ..methods.screen import Screen
 from ..methods.surrogate import SurrogatePredictor
 from ..randomness import RandomStream
 from ..storage import files
@@ -28,6 +29,7 @@ class EnsembleLoop(Loop):
     ) -> None:
         super().__init__(model)
         problem, self.update, self.keep_ensembles = self.problem, update, keep_ensembles
+        model.screen = Screen(problem)
         self.settings = {"method": method, "update": update, "ensemble_size": ensemble_size, "seed": seed}
         # Separate streams give every method the same initial ensemble and perturbations.
         self._streams = {name: RandomStream(seed, name, problem.device) for name in ("update", "method")}
@@ -36,7 +38,7 @@ class EnsembleLoop(Loop):
         )
         self.predictor = method.predictor(self.model, update, self.state, self._streams["method"])
         self._surrogate = self.predictor if isinstance(self.predictor, SurrogatePredictor) else None
-        self.target = update.target(problem.noise_level)
+        self.target = update.target(problem.noise_level, problem.observed_count)
         self._ending: dict[str, Any] | None = None
 
     @property

@@ -8,14 +8,14 @@ from ..problem.transforms import CorrelatedTransform, Transform
 from .result import SCORES
 
 
-def marginal_table(prior: Prior, mean: Tensor, factor: Tensor | None = None) -> Tensor:
-    """Return the (scores, parameters) quantiles at the standard-normal `SCORES`.
+def marginal_table(prior: Prior, mean: Tensor, factor: Tensor | None = None, scores: Tensor = SCORES) -> Tensor:
+    """Return the (scores, parameters) quantiles at the standard-normal (scores,) `scores`.
 
     Args:
         mean: (parameters,) of the latent variables.
         factor: (rows, parameters), whose Gram matrix is their covariance. None means the identity, as in the prior.
     """
-    scores, columns, start = SCORES.to(mean)[:, None], [], 0
+    scores, columns, start = scores.to(mean)[:, None], [], 0
     for block in prior.blocks:
         assert isinstance(block, Transform)
         part, start = slice(start, start + block.size), start + block.size

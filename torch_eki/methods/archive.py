@@ -1,14 +1,19 @@
 """The true solves that LocalPC has, and the directions in which it explores."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from ..checks import check_rows
+from ..problem.labels import Solves
 from ..problem.problem import InverseProblem
 from ..surrogates.local import LocalFit
+from .screen import ordinary_limit
 
 _MAX_DIRECTIONS = 2000
-_NEAREST_POINTS = 300  # the most that a fit uses, beyond one a direction
+# A fit's cost is cubic in its points, so it takes only the nearest: one a direction, and a few for each quadratic term.
+_POINTS_PER_TERM, _FEWEST_POINTS, _MOST_POINTS = 4, 80, 300
 
 
 class Archive:
@@ -34,6 +39,8 @@ class Archive:
                 f"LocalPC explores at most {_MAX_DIRECTIONS} directions, got {self.directions}. Use Direct, or "
                 "fewer members than parameters without localization."
             )
+        terms = self.directions * (self.directions + 1) // 2
+        self._used = self.directions + min(_MOST_POINTS, max(_FEWEST_POINTS, _POINTS_PER_TERM * terms))
         self._basis = torch.linalg.qr((members[1:] - members[0]).T).Q if few else None
 
     def __len__(self) -> int:
@@ -45,18 +52,10 @@ class Archive:
 
     def add_earlier(self, parameters: Tensor, outputs: Tensor) -> None:
         """Keep the usable ones of another run's (n, parameters) physical points and (n, observations) outputs."""
-        prior = self.problem.prior
-        check_rows("The parameters of solves", parameters, prior.dimension, "a parameter")
-        expected = (len(parameters), self.outputs.shape[1])
-        if outputs.shape != expected:
-            raise ValueError(f"The outputs of solves must have shape {expected}, got {tuple(outputs.shape)}.")
-        parameters, outputs = parameters.to(self.latent), outputs.to(self.latent)
-        latent = prior.to_latent(parameters)
-        # A narrower prior leaves some points outside its support, where they have no latent value.
-        error = (prior.to_physical(latent) - parameters).abs()
-        inside = (error <= 1e-6 * (parameters.abs() + parameters.nan_to_num().abs().mean(0))).all(1)
-        usable = inside & (latent.sum(1) + self.problem.observed(outputs).sum(1)).isfinite()
-        self.add(latent[usable], outputs[usable])
+        latent, outputs = usable_solves(self.problem, (parameters, outputs))
+        misfits = self.problem.residuals(outputs).norm(dim=1)
+        ordinary = misfits <= ordinary_limit(misfits.tolist(), self.problem.observed_count)
+        self.add(latent[ordinary], outputs[ordinary])
 
     def project(self, offsets: Tensor) -> Tensor:
         """Map (n, parameters) `offsets` to (n, directions)."""
@@ -80,7 +79,23 @@ class Archive:
         Returns the fit and the (points, observations) outputs that its weights apply to.
         """
         offsets = self.project(self.latent - center)
-        nearest = (offsets @ scaling).norm(dim=1).argsort(stable=True)[: self.directions + _NEAREST_POINTS]
+        nearest = (offsets @ scaling).norm(dim=1).argsort(stable=True)[: self._used]
         outputs = self.outputs[nearest]
         fit = LocalFit(offsets[nearest], self.problem.residuals(outputs), self.project(members - center), scaling)
         return fit, outputs
+
+
+def usable_solves(problem: InverseProblem, solves: Any) -> tuple[Tensor, Tensor]:
+    """Return the (n, parameters) latent points and (n, observations) outputs of the usable earlier `solves`."""
+    prior = problem.prior
+    parameters, outputs = (part.to(problem.device) for part in Solves.of(solves).aligned(prior.names, problem.axes))
+    check_rows("The parameters of solves", parameters, prior.dimension, "a parameter")
+    expected = (len(parameters), len(problem.observations))
+    if outputs.shape != expected:
+        raise ValueError(f"The outputs of solves must have shape {expected}, got {tuple(outputs.shape)}.")
+    latent = prior.to_latent(parameters)
+    # A narrower prior leaves some points outside its support, where they have no latent value.
+    error = (prior.to_physical(latent) - parameters).abs()
+    inside = (error <= 1e-6 * (parameters.abs() + parameters.nan_to_num().abs().mean(0))).all(1)
+    usable = inside & (latent.sum(1) + problem.observed(outputs).sum(1)).isfinite()
+    return latent[usable], outputs[usable]

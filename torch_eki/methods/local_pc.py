@@ -42,6 +42,8 @@ _WIDENING, _WIDEST = 1.5, 0.5  # a step's factor, which offsets an undamped step
 _AGREEMENT = 0.05  # a surrogate this close to a true solve, as a share of the misfit, tells the same story
 _CONFIRMATIONS = 4  # each refused stop adds a solve at the estimate; if this many do not help, more will not
 _STALL_STEPS, _STALL_RATIO = 3, 0.99  # one undamped step can be unlucky, but this many must lower the misfit
+# Without a budget, a posterior rule could ask for an ensemble of solves in each of hundreds of iterations.
+_PATIENCE, _PATIENCE_EACH = 500, 50  # solves, and more for each direction and row of a batch: ten times a usual run's
 
 _UNSURE_SLOPES = Redo("The slopes were too unsure for this step, and have been solved for.")
 _WORSE_STEP = Redo("The true model is worse at the new mean, which the fit now knows.")
@@ -57,7 +59,8 @@ class LocalPC(Method):
 
     Attributes:
         tolerance: Solve again when the surrogate's estimated error, a parameter, exceeds this share of a step's noise.
-        budget: The most true solves, failed ones and the final check included.
+        budget: The most true solves, failed ones and the final check included. None sets no limit for a point
+            estimate, and 500 + 50 (parameters + batch) for a posterior.
         batch: Give the model a multiple of this many rows at a time, as far as the budget allows.
         solves: (solves, parameters) and (solves, observations) of the same model, in physical units, such as an
             earlier `result.solves`. They are not counted again. Tables are matched by their labels.
@@ -130,7 +133,7 @@ class _LocalPredictor(SurrogatePredictor):
         self, method: LocalPC, model: TrueModel, update: UpdateRule, start: State, random: RandomStream
     ) -> None:
         super().__init__(model, random)
-        self.method, self.target = method, update.target(self.problem.noise_level)
+        self.method, self.target = method, update.target(self.problem.noise_level, self.problem.observed_count)
         self.archive = Archive(self.problem, start.ensemble, not update.localization and method.solves is None)
         if method.solves is not None:
             self.archive.add_earlier(*Solves.of(method.solves).aligned(self.problem.prior.names, self.problem.axes))
@@ -145,6 +148,8 @@ class _LocalPredictor(SurrogatePredictor):
             least = max(1, self.directions + _SPARE_POINTS + 2 - len(self.archive))
             check_integer("budget", method.budget, least, "The first fit and one check need that many solves.")
             model.budget = method.budget
+        elif self.target is None:
+            model.budget = _PATIENCE + _PATIENCE_EACH * (self.directions + method.batch)
 
     def prepare(self, state: State) -> Solving[None]:
         # 1. Start: solve the mean, and one step along each direction that the solves so far do not span.

@@ -10,9 +10,11 @@ from torch import Tensor
 from ..errors import TooManyFailures
 from ..problem.problem import InverseProblem
 from ..storage.journal import Solved
+from .screen import Screen
 
 FAILURE_WINDOW = 40  # the share of failures is judged over at least this many solves
 CHECK_ATTEMPTS = 4
+_NUDGE, _OUTLIER_NUDGE = 1e-6, 1e-2  # of the way to a member; outlying solves are no chance, and fill small regions
 
 T = TypeVar("T")
 Answer: TypeAlias = dict[int, Solved]  # the outputs of one request in parts, keyed by each part's first row
@@ -22,7 +24,13 @@ Solving: TypeAlias = Generator[Tensor, Answer, T]
 
 
 class TrueModel:
-    """A problem's forward model as a method sees it: latent variables in, float64 outputs out."""
+    """A problem's forward model as a method sees it: latent variables in, float64 outputs out.
+
+    Attributes:
+        screen: If there is one, an outlying solve counts as failed. It never makes the run give up.
+    """
+
+    screen: Screen | None = None
 
     def __init__(self, problem: InverseProblem, max_failed_fraction: float) -> None:
         self.problem, self.max_failed_fraction = problem, max_failed_fraction
@@ -35,6 +43,11 @@ class TrueModel:
         self.failed_entries: list[int] = []  # where the journal holds failures, for a resumed run to retry
         self.on_solved: Callable[[int, int, bool], None] | None = None  # told (rows, failed, from the journal)
 
+    @property
+    def outliers(self) -> int:
+        """How many solves were left out as outlying."""
+        return self.screen.outliers if self.screen else 0
+
     def solve(self, latent: Tensor) -> Solving[tuple[Tensor, Tensor | None]]:
         """Solve (members, parameters) `latent`.
 
@@ -45,9 +58,17 @@ class TrueModel:
         parts = yield parameters
         outputs = torch.cat([p.outputs for p in parts.values()]) if len(parts) > 1 else parts[0].outputs
         outputs = outputs.to(self.problem.device)
-        # A sum is NaN or infinite if any term is, and costs no full-size mask.
-        failed = (~self.problem.observed(outputs).sum(1).isfinite()).tolist()
+        if self.screen is None:
+            # A sum is NaN or infinite if any term is, and costs no full-size mask.
+            failed, outlying = (~self.problem.observed(outputs).sum(1).isfinite()).tolist(), [False] * len(outputs)
+        else:
+            failed, outlying = self.screen.sort(latent, outputs)
         self._count(parameters, parts, failed)
+        if self.screen is not None and any(outlying):
+            self.failures += sum(outlying)
+            cause = f"an outlying output of size {self.screen.largest:.3g}, far beyond all others, was left out"
+            self._note_cause(cause, parameters[outlying.index(True)])
+            failed = [bad or far for bad, far in zip(failed, outlying, strict=True)]
         if not any(failed):
             return outputs, None
         good = [row for row, bad in enumerate(failed) if not bad]
@@ -61,14 +82,15 @@ class TrueModel:
     def check(self, ensemble: Tensor) -> Solving[Tensor | None]:
         """Return (observations,) outputs at the mean of a (members, parameters) ensemble; None if it fails.
 
-        Asking twice for a mean that succeeds costs one solve. A failed solve is retried a millionth of the way
+        Asking twice for a mean that succeeds costs one solve. A failed solve is retried a little way
         towards a member, which gets past both chance crashes and isolated bad points.
         """
         mean = ensemble.mean(0)
         if self.checked(mean) is None:
-            found = None
+            found, outliers = None, self.outliers
             for attempt in range(int(min(CHECK_ATTEMPTS, self.budget - self.evaluations))):
-                outputs, good = yield from self.solve(mean.lerp(ensemble[-1], 1e-6 * attempt)[None])
+                nudge = _OUTLIER_NUDGE if self.outliers > outliers else _NUDGE
+                outputs, good = yield from self.solve(mean.lerp(ensemble[-1], nudge * attempt)[None])
                 if good is None:
                     found = outputs[0]
                     break
@@ -99,24 +121,27 @@ class TrueModel:
             "first_cause": self.first_cause,
             "recent": self._recent,
             "last_check": self._last_check,
+            "screen": self.screen.state_dict() if self.screen else None,
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.evaluations, self.failures = state["evaluations"], state["failures"]
         self.first_cause = state["first_cause"]
         self._recent, self._last_check = state["recent"], state["last_check"]
+        if self.screen:
+            self.screen.load_state_dict(state.get("screen") or {})  # earlier releases kept none
+
+    def _note_cause(self, cause: str, parameters: Tensor) -> None:
+        """Keep the first cause of a failure, with the (parameters,) physical point where it happened."""
+        if self.first_cause is None:
+            self.first_cause = f"{cause} (at {self.problem.point(parameters)})"
 
     def _count(self, parameters: Tensor, parts: Answer, failed: list[bool]) -> None:
         for start, part in parts.items():
             rows = failed[start : start + len(part.outputs)]
             if any(rows):
                 self.failed_entries.append(self.evaluations + start)
-                if self.first_cause is None:
-                    values = parameters[start + rows.index(True)].tolist()
-                    place = ", ".join(
-                        f"{n}={v:.6g}" for n, v in zip(self.problem.prior.names[:10], values, strict=False)
-                    )
-                    self.first_cause = f"{part.cause or 'the model gave NaN or infinity'} (at {place})"
+                self._note_cause(part.cause or "the model gave NaN or infinity", parameters[start + rows.index(True)])
         self.evaluations += len(failed)
         self.failures += sum(failed)
         window = max(FAILURE_WINDOW, len(failed))

@@ -105,6 +105,10 @@ class InverseProblem:
         """Return the norm of the whitened residual of (observations,) `outputs`."""
         return float(self.residuals(outputs[None]).norm())
 
+    def point(self, parameters: Tensor) -> str:
+        """Write the first of (parameters,) physical values with their names."""
+        return ", ".join(f"{n}={v:.6g}" for n, v in zip(self.prior.names[:10], parameters.tolist(), strict=False))
+
     def physical(self, latent: Tensor) -> Tensor:
         """Return what the model is given for (members, parameters) latent variables."""
         return self.prior.to_physical(latent, self.dtype)

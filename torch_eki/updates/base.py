@@ -43,13 +43,17 @@ class UpdateRule(ABC):
             good: (solved,) indices of the rows that did not fail, or None if none did.
         """
 
-    def target(self, noise_level: float) -> float | None:
-        """Return the misfit at which the rule stops, if it has one."""
+    def target(self, noise_level: float, observations: int) -> float | None:
+        """Return the misfit at which the rule stops. None means that it aims at the posterior."""
         return None
 
     def fewest_members(self, dimension: int) -> int:
         """Return how many members must have been solved for a step to be possible."""
         return 2
+
+    def _as_published(self, noise_level: float, observations: int) -> bool:
+        """Say whether this is the paper's rule to the letter, whose cost in solves no final check may raise."""
+        return False
 
     def _gaussian(self, state: State) -> tuple[Tensor, Tensor] | None:
         """Return the (parameters,) mean and a factor F of the covariance F^T F, if the answer is exactly Gaussian."""

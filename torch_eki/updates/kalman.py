@@ -74,6 +74,15 @@ class Spectrum:
         total = self.values + alphas[:, None]
         return residual.square().sum() - (weights / total * (1 + alphas[:, None] / total)).sum(1)
 
+    def gain(self, residual: Tensor) -> list[float]:
+        """Return how far an undamped step would lower |r|^2 for an (observations,) residual r.
+
+        The mean and standard deviation of that gain follow, for an r of pure noise.
+        """
+        shares = 1 - (1 + self.values) ** -2
+        gain = residual.square().sum() - self.remaining(residual, residual.new_ones(1))[0]
+        return torch.stack([gain, shares.sum(), math.sqrt(2) * shares.norm()]).tolist()
+
     def _localized_shift(self, members: Tensor, innovations: Tensor, alpha: float) -> Tensor:
         """Taper each entry of the gain by the correlation between its parameter and its observation."""
         a, x = self.output_anomalies, anomalies(members)

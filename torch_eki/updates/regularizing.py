@@ -1,5 +1,6 @@
 """The regularizing ensemble Kalman method of Iglesias: Algorithm 1 of Yan and Zhou."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -8,10 +9,14 @@ from torch import Tensor
 from ..checks import check_integer, check_number
 from ..randomness import RandomStream
 from .base import EnsembleRule, mean_misfit
+from .chi_squared import IMPLAUSIBLE, upper_quantile
 from .kalman import Spectrum
 from .state import State, Step, StopReason
 
 _DOUBLINGS = 512
+_CHANCE_WIDTHS = 2  # a step must promise this many standard deviations more than fitting pure noise would
+_NEGLIGIBLE = 0.01  # a gain in squared misfit that is no reason for a step, however unlikely by chance
+_PATIENCE = 30  # steps: a target that their gains would not reach is out of reach
 
 
 @dataclass(frozen=True)
@@ -20,7 +25,8 @@ class RegularizingEKI(EnsembleRule):
 
     Attributes:
         damping: The share of the misfit that a step must leave, by the linear prediction (rho).
-        discrepancy_factor: Stop at this multiple of the noise level (tau). None means 1 / damping.
+        discrepancy_factor: Stop at this multiple of the noise level (tau). None means 1 / damping, as in
+            the paper, unless that is more than the chi-squared law allows for noise whose norm is not known.
         initial_regularization: Where the doubling of the regularization starts in every iteration.
         max_iterations: The most updates.
     """
@@ -38,8 +44,14 @@ class RegularizingEKI(EnsembleRule):
         check_number("initial_regularization", self.initial_regularization)
         check_integer("max_iterations", self.max_iterations, 1)
 
-    def target(self, noise_level: float) -> float:
-        return float(noise_level * (self.discrepancy_factor or 1 / self.damping))
+    def target(self, noise_level: float, observations: int) -> float:
+        published = float(noise_level * (self.discrepancy_factor or 1 / self.damping))
+        if self._as_published(noise_level, observations):
+            return published
+        return min(published, math.sqrt(upper_quantile(IMPLAUSIBLE, observations)))
+
+    def _as_published(self, noise_level: float, observations: int) -> bool:
+        return self.discrepancy_factor is not None or noise_level != math.sqrt(observations)
 
     def start(self, dimension: int, observations: int, size: int, random: RandomStream) -> State:
         # 1. Prior ensemble and perturbed data, which each member keeps for the whole run.
@@ -51,8 +63,8 @@ class RegularizingEKI(EnsembleRule):
     ) -> Step:
         # 2. The method has made the predictions. 3. Discrepancy principle.
         misfit = mean_misfit(residuals)
-        if misfit <= self.target(noise_level):
-            return Step(state, misfit, stop=StopReason.DISCREPANCY)
+        if (stop := self._stop(residuals, misfit, noise_level)) is not None:
+            return Step(state, misfit, stop=stop)
 
         # 4. Analysis, with the first alpha of the doubling sequence that damps the step enough.
         spectrum = Spectrum(residuals, self.initial_regularization)
@@ -68,3 +80,20 @@ class RegularizingEKI(EnsembleRule):
         iteration = state.iteration + 1
         stop = StopReason.MAX_ITERATIONS if iteration >= self.max_iterations else None
         return Step(State(members, state.memory, iteration=iteration), misfit, float(alpha), stop)
+
+    def _stop(self, residuals: Tensor, misfit: float, noise_level: float) -> StopReason | None:
+        """Judge (members, observations) `residuals`, whose mean has the norm `misfit`."""
+        published = noise_level * (self.discrepancy_factor or 1 / self.damping)
+        if not misfit <= published:
+            return None
+        target = self.target(noise_level, residuals.shape[1])
+        if target >= published:
+            return StopReason.DISCREPANCY
+        # Among many observations even the law's width hides an error of many standard deviations in a parameter.
+        # So the part of the residual that the ensemble can explain must look like noise too.
+        gain, chance, width = Spectrum(residuals, 1.0).gain(residuals.mean(0))
+        if gain > chance + _CHANCE_WIDTHS * width + _NEGLIGIBLE:
+            return None
+        if misfit <= target:
+            return StopReason.DISCREPANCY
+        return StopReason.CONVERGED if _PATIENCE * gain < misfit**2 - target**2 else None
