@@ -31,7 +31,7 @@ def test_a_repeat_is_the_run_of_its_seed(cli):
     assert [stated["mean"], stated["q20"], stated["q80"]] == pytest.approx(
         [np.mean(errors), *np.quantile(errors, [0.2, 0.8])]
     )
-    assert events("many").Scalars("band_relative_error/q80")[-1].value == pytest.approx(stated["q80"])
+    assert events("many").Scalars("repeats_band_relative_error/q80")[-1].value == pytest.approx(stated["q80"])
 
 
 def test_a_shared_surrogate_is_declared_and_charged_to_each(cli):

@@ -133,6 +133,15 @@ def digits(value: float, std: float, least: int = 5) -> int:
     return min(15, max(least, 2 + math.floor(math.log10(abs(value))) - math.floor(math.log10(std))))
 
 
+def with_error(value: float, std: float) -> str:
+    """Write a value to the second digit of its standard deviation."""
+    first, second = (
+        f"{x:#.{n}g}".replace(".e", "e").rstrip(".") for x, n in ((value, digits(value, std, 1)), (std, 2))
+    )
+    plain = [f"{float(text):.0f}" if 1 <= abs(float(text)) < 1e6 and "e" in text else text for text in (first, second)]
+    return " ± ".join(plain)
+
+
 def _printed(result: "Result", rows: Sequence[dict[str, Any]]) -> list[str]:
     count = len(result.names)
     heads = ("estimate", "std", "5 %", "50 %", "95 %") if result.has_error_bars else ("estimate", "spread")

@@ -1,16 +1,20 @@
 """A job's TensorBoard events."""
 
 import math
+import struct
+import textwrap
+import time
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
+from tensorboard.compat.proto.summary_pb2 import Summary
+from tensorboard.plugins.hparams import api_pb2, metadata
+from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData, SessionEndInfo, SessionStartInfo
 from torch.utils.tensorboard import SummaryWriter
-from torch.utils.tensorboard.summary import hparams
 
-from ...inversion.result import Iteration
+from ...inversion.result import Iteration, Result
 from ..reading.case import Case
 from . import summary
 from .figures import side_by_side
@@ -25,9 +29,11 @@ _TAGS = {
     "model_evaluations": "cost/true_solves",
     "failures": "cost/failures",
 }
+# TensorBoard opens on the group whose name sorts first, and HParams on the first few series.
+_FRONT = "at_a_glance"
 _METRICS = ("relative_error", "misfit", "model_evaluations", "iterations", "seconds")
 _BAND = ("mean", "q20", "q80")
-# The HParams table needs the same keys, each of one type, in every run.
+# Every run has these columns in the HParams table, beside those that its sweep varies.
 _NUMBERS = ("ensemble_size", "seed", "repeats")
 _TEXTS = {
     "example": "example.name",
@@ -49,37 +55,45 @@ class Board:
     """
 
     def __init__(self, folder: Path, case: Case, settings: dict[str, Any], varied: dict[str, str]) -> None:
-        self.case = case
+        self.case, settings = case, summary.applied(settings)
+        self._tags = _TAGS
+        if settings["method.name"] == "posterior":
+            self._tags = _TAGS | {"surrogate_error": "posterior/test_error"}
         for stale in folder.glob("events.out.tfevents.*"):  # a resumed run writes its whole history again
             stale.unlink()
         self.writer = SummaryWriter(str(folder))
         layout = {"Fit": {"misfit and its target": ["Multiline", [_TAGS["misfit"] + "$", _TAGS["target"]]]}}
         if settings["repeats"] > 1:
             layout["Mean of the repeats, with 20 % and 80 % quantiles"] = {
-                key: ["Margin", [f"band_{key}/{name}" for name in _BAND]]
+                key: ["Margin", [f"repeats_band_{key}/{name}" for name in _BAND]]
                 for key in summary.CURVES
                 if key != "relative_error" or case.truth is not None
             }
         self.writer.add_custom_scalars(layout)
 
-        table: dict[str, Any] = {key: settings[key] for key in _NUMBERS}
+        table: dict[str, Any] = {key: settings[key] for key in _NUMBERS if key in settings}
         table |= {name: "-" if settings.get(key) is None else str(settings[key]) for name, key in _TEXTS.items()}
         table |= {key: text for key, text in varied.items() if key not in table and key not in _TEXTS.values()}
-        # add_hparams would open a second event file, after which TensorBoard stops following the first.
-        assert self.writer.file_writer is not None
-        for part in hparams(table, {f"final/{key}": 0 for key in _METRICS}):
-            self.writer.file_writer.add_summary(part)
+        start = SessionStartInfo(start_time_secs=time.time())
+        for key, value in table.items():
+            setattr(start.hparams[key], "string_value" if isinstance(value, str) else "number_value", value)
+        # There is no experiment summary: given one, TensorBoard shows only the columns of one run, and not all runs'.
+        self._session(metadata.SESSION_START_INFO_TAG, HParamsPluginData(session_start_info=start))
 
     def iteration(self, entry: Iteration) -> None:
         """Log one iteration of the first repeat."""
-        values = {tag: getattr(entry, key) for key, tag in _TAGS.items()}
-        self._scalars(values | {"fit/relative_error": self.case.relative_error(entry.estimate)}, entry.iteration)
+        values = {tag: getattr(entry, key) for key, tag in self._tags.items()}
+        values["fit/relative_error"] = self.case.relative_error(entry.estimate)
+        front = ("fit/misfit", "fit/relative_error", "posterior/test_error", "cost/true_solves")
+        values |= {f"{_FRONT}/{tag.partition('/')[2]}": values.get(tag) for tag in front}
+        self._scalars(values, entry.iteration)
         if self.case.field is not None:
             shown = (
                 [entry.estimate] if self.case.truth is None else [self.case.truth.to(entry.estimate), entry.estimate]
             )
             tag = "field/estimate" if self.case.truth is None else "field/truth_and_estimate"
-            self.image(tag, side_by_side(self.case.fields(torch.stack(shown))), entry.iteration)
+            pixels = side_by_side(self.case.fields(torch.stack(shown)))
+            self.writer.add_image(tag, pixels, entry.iteration, dataformats="HWC")
         self.writer.flush()
 
     def repeat(self, number: int, run: dict[str, Any]) -> None:
@@ -87,12 +101,15 @@ class Board:
         self._scalars({f"repeats/{key}": run[key] for key in _METRICS}, number)
         self.writer.flush()
 
-    def image(self, tag: str, pixels: np.ndarray, step: int = 0) -> None:
-        """Log a (height, width, 3) picture."""
-        self.writer.add_image(tag, pixels, step, dataformats="HWC")
+    def image(self, tag: str, png: bytes) -> None:
+        """Log a picture as it is on disk."""
+        width, height = struct.unpack(">II", png[16:24])
+        image = Summary.Image(width=width, height=height, colorspace=4, encoded_image_string=png)
+        self._add(Summary.Value(tag=tag, image=image))
 
-    def finish(self, runs: Sequence[dict[str, Any]]) -> None:
-        """Log the means for the HParams table, the warnings, and the bands over the repeats."""
+    def finish(self, first: Result, runs: Sequence[dict[str, Any]]) -> None:
+        """Log the first repeat's table, the means for HParams, the warnings, and the bands over the repeats."""
+        self.writer.add_text("result", textwrap.indent(str(first), "    "), 0)
         self._scalars({f"final/{key}": summary.statistics([run[key] for run in runs])["mean"] for key in _METRICS}, 0)
         self._scalars({"final/warnings": sum(len(run["warnings"]) for run in runs)}, 0)
         if warnings := [f"Seed {run['seed']}: {text}" for run in runs for text in run["warnings"]]:
@@ -100,10 +117,24 @@ class Board:
         for key in runs[0]["history"] if len(runs) > 1 else ():
             band = summary.band(runs, key)
             for step in range(len(band["mean"])):
-                self._scalars({f"band_{key}/{name}": float(band[name][step]) for name in _BAND}, step)
+                self._scalars({f"repeats_band_{key}/{name}": float(band[name][step]) for name in _BAND}, step)
 
-    def close(self) -> None:
-        self.writer.close()
+    def close(self, succeeded: bool) -> None:
+        """End the run. Until then, and for ever if it is killed, HParams gives its status as unknown."""
+        status = api_pb2.STATUS_SUCCESS if succeeded else api_pb2.STATUS_FAILURE
+        end = SessionEndInfo(status=status, end_time_secs=time.time())
+        try:
+            self._session(metadata.SESSION_END_INFO_TAG, HParamsPluginData(session_end_info=end))
+        finally:
+            self.writer.close()
+
+    def _session(self, tag: str, data: HParamsPluginData) -> None:
+        self._add(Summary.Value(tag=tag, metadata=metadata.create_summary_metadata(data), tensor=metadata.NULL_TENSOR))
+
+    def _add(self, value: Summary.Value) -> None:
+        # add_hparams would open a second event file, after which TensorBoard stops following the first.
+        assert self.writer.file_writer is not None
+        self.writer.file_writer.add_summary(Summary(value=[value]), 0)
 
     def _scalars(self, values: dict[str, float | None], step: int) -> None:
         for tag, value in values.items():

@@ -1,13 +1,18 @@
 """What a job says on the console, and so in its log."""
 
 import logging
+import math
 import shlex
+import sys
+import time
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from contextlib import nullcontext
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from ...inversion import estimates, progress
 from ...inversion.result import Iteration, Result
 from ..reading.case import Case
 from . import summary
@@ -20,7 +25,7 @@ def shown(path: Path) -> str:
     return shlex.quote(str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path))
 
 
-@dataclass(frozen=True)
+@dataclass
 class Console:
     """A single run tells all. Repeats get a line each, and the jobs of a `sweep` a line a job."""
 
@@ -28,6 +33,17 @@ class Console:
     settings: dict[str, Any]
     folder: Path
     sweep: Path | None
+    _last_progress: float = field(default_factory=time.monotonic)
+
+    @property
+    def progress(self) -> progress.Progress:
+        """A bar on a terminal. Lines in a log, and in a sweep, whose jobs may share the terminal."""
+        return True if self.sweep is None and progress.is_interactive() else self._progress_line
+
+    def _progress_line(self, line: str) -> None:
+        if time.monotonic() - self._last_progress > progress.LINE_SECONDS / 2:  # a quick run has only its last line
+            self._last_progress = time.monotonic()
+            log.info("%s: %s", self.folder.name if self.sweep else "progress", line)
 
     @property
     def verbose(self) -> bool:
@@ -47,25 +63,27 @@ class Console:
             log.info("%s: %d parameters, %d observations, on %s", title, *sizes, problem.device)
 
     def iteration(self, entry: Iteration) -> None:
-        if self.verbose:
-            target = "" if entry.target is None else f" (target {entry.target:.3g})"
-            error = self.case.relative_error(entry.estimate)
-            log.info(
-                f"iteration {entry.iteration:3d}  true solves {entry.model_evaluations:5d}  "
-                f"misfit {entry.misfit:9.4g}{target}" + ("" if error is None else f"  relative error {error:.4f}")
-            )
+        if not self.verbose:
+            return
+        rounds = self.settings["method"]["name"] == "posterior"
+        error = self.case.relative_error(entry.estimate)
+        line = f"{'round' if rounds else 'iteration'} {entry.iteration:3d}  true solves {entry.model_evaluations:5d}"
+        line += f"  misfit {entry.misfit:9.4g}" + ("" if entry.target is None else f" (target {entry.target:.3g})")
+        line += "" if error is None else f"  relative error {error:.4f}"
+        if rounds and entry.surrogate_error is not None and math.isfinite(entry.surrogate_error):
+            line += f"  test error {entry.surrogate_error:.3g}"
+        line += f"  failed {entry.failures}" if entry.failures else ""
+        bars = sys.modules.get("tqdm")
+        with bars.tqdm.external_write_mode() if bars else nullcontext():  # lifts a bar out of the line's way
+            log.info("%s", line)
 
     def repeat(self, run: dict[str, Any]) -> None:
         if self.sweep is None and not self.verbose:
             log.info("seed %d: %s", run["seed"], _outcome([run]))
 
-    def conclude(self, first: Result, runs: Sequence[dict[str, Any]]) -> None:
+    def outcome(self, first: Result, runs: Sequence[dict[str, Any]]) -> None:
         if self.verbose:
-            log.info("\n%s", first)
-            if first.history[-1].target is not None:
-                log.info("This rule's spread is not a posterior. For error bars, use update=tempered.")
-            if runs[0]["relative_error"] is not None:
-                log.info("Relative error of the field: %.4f", runs[0]["relative_error"])
+            log.info("\n%s", estimates.describe(first, remedy="method=posterior"))
         else:
             note = " (mean, 20 % to 80 %)" if len(runs) > 1 else ""
             log.info("%s%s: %s", self.folder.name if self.sweep else f"\n{len(runs)} repeats", note, _outcome(runs))
@@ -73,8 +91,31 @@ class Console:
                 log.info("  They share one prior surrogate; each is charged its %d solves.", first.offline_evaluations)
             if warned := [run["warnings"] for run in runs if run["warnings"]]:
                 log.info("  Warning in %d of %d runs, such as: %s", len(warned), len(runs), warned[0][0])
+        if self.sweep is None and not self.verbose:
+            log.info("\nSeed %d: %s", runs[0]["seed"], estimates.describe(first, remedy="method=posterior"))
+
+    def forecast(self, solves: int) -> None:
         if self.sweep is None:
-            log.info("Files are in %s", shown(self.folder))
+            log.info("Forecasting, with %s", estimates.counted(solves, "further solve"))
+
+    def conclude(self, first: Result, runs: Sequence[dict[str, Any]], more_warnings: Sequence[str]) -> None:
+        """End on one line that says how it went. `more_warnings` have not been shown yet."""
+        for text in more_warnings:
+            log.info("%sWarning: %s", f"{self.folder.name}: " if self.sweep else "", text)
+        if self.sweep is not None:
+            return
+        log.info("\nFiles are in %s", shown(self.folder))
+        if count := sum(len(run["warnings"]) for run in runs) + len(more_warnings):
+            place = "above" if self.verbose else "in summary.json"
+            log.info("Done, with %s %s to read before you use the result.", estimates.counted(count, "warning"), place)
+        elif not self.verbose:
+            log.info("Done: %d repeats, with no warnings.", len(runs))
+        else:
+            error, solves = runs[0]["relative_error"], estimates.counted(first.model_evaluations, "true solve")
+            cut_short = estimates.ending(first).startswith("Stopped")
+            claim = f"found a plausible fit ({first.stop_reason})" if cut_short else "fitted the data"
+            field = "" if error is None else f" Relative error of the field: {error:.4f}"
+            log.info("Done: %s in %s, with no warnings.%s", claim, solves, field)
 
 
 def _outcome(runs: Sequence[dict[str, Any]]) -> str:

@@ -1,13 +1,18 @@
 """All that one job shows: its messages, its files and its TensorBoard events."""
 
-from collections.abc import Callable
+from collections.abc import Mapping, Sequence
+from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
+
+from ... import plots
+from ...inversion.progress import Progress
 from ...inversion.result import Iteration, Result
 from ..reading import config
 from ..reading.case import Case
-from . import outputs, summary
+from . import figures, forecast, outputs, spreadsheets, summary
 from .board import Board
 from .console import Console
 
@@ -31,9 +36,10 @@ class Recorder:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *error: object) -> None:
+    def __exit__(self, kind: type[BaseException] | None, *error: object) -> None:
         if self._board is not None:
-            self._board.close()
+            with suppress(OSError) if kind else nullcontext():  # on a full disk, the first error is the one to tell
+                self._board.close(succeeded=kind is None)
 
     @property
     def board(self) -> Board:
@@ -44,9 +50,9 @@ class Recorder:
         return self._board
 
     @property
-    def progress(self) -> bool | Callable[[str], object]:
+    def progress(self) -> Progress:
         """The argument of that name for `invert`."""
-        return False
+        return self.console.progress
 
     def announce(self, number: int, method: object, update: object | None) -> None:
         """Say what job `number` is about to do."""
@@ -74,7 +80,30 @@ class Recorder:
     def finish(self) -> None:
         """Draw the figures and conclude. The case's model must still be able to solve, for a forecast."""
         first = self._first
-        self.board.finish(self.runs)
+        self.board.finish(first, self.runs)
+        self.console.outcome(first, self.runs)
         if self.settings["figures"]:
-            outputs.write_figures(self.folder, self.case, first, first.history[-1].target is None, self.board)
-        self.console.conclude(first, self.runs)
+            fields = {} if self.case.field is None else outputs.read_fields(self.folder)
+            with figures.drawing():
+                self._show(figures.draw(self.case, first, fields))
+        self.console.conclude(first, self.runs, self._forecast(first))
+
+    def _forecast(self, result: Result) -> Sequence[str]:
+        """Make and store the case's forecast, if it has one, and return the warnings that it adds."""
+        case, wanted = self.case, self.case.forecast
+        if wanted is None:
+            return ()
+        self.console.forecast(min(wanted.solves, 1 + len(result.ensemble) * result.has_error_bars))
+        prediction = forecast.solve(case, result, self.settings, self.folder, self.progress)
+        spreadsheets.write_forecast(self.folder / "forecast.csv", case, prediction)
+        if self.settings["figures"]:
+            inputs = (case.inputs, wanted.inputs)
+            if not set(case.inputs) & set(wanted.inputs):  # the rows only follow one another
+                rows = len(case.problem.observations) // len(case.columns)
+                inputs = ({"row": np.arange(rows)}, {"row": rows + np.arange(wanted.shape[0])})
+            self._show({"forecast": plots.forecast(case.problem, prediction, *inputs, case.columns)})
+        return prediction.warnings[len(result.warnings) :]
+
+    def _show(self, drawn: Mapping[str, Any]) -> None:
+        for name, figure in drawn.items():
+            self.board.image(f"result/{name}", figures.save(figure, self.folder / f"{name}.png"))

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from ...tables.writing import write_csv
-from . import figures, report_figures, summary
+from . import figures, report_estimates, report_figures, summary
+from .spreadsheets import write_records
 from .sweeps import Row, read_jobs, studies
 
 _COLUMNS = {
@@ -39,14 +39,14 @@ def main(arguments: Sequence[str]) -> None:
 
 
 def write_report(root: Path, output: Path) -> str:
-    """Write report.md, table.csv and the figures, and return the Markdown."""
+    """Write report.md, table.csv, estimates.csv and the figures, and return the Markdown."""
     jobs, troubles = read_jobs(root)
     if not jobs and not troubles:
         got = "none" if root.is_dir() else "no such folder"
         raise ValueError(f"Expected jobs of torch-eki under {root}, got {got}. Give a sweep's folder.")
     output.mkdir(parents=True, exist_ok=True)
     blocks = ["# Report", "Values are means over the runs, with the 20 % and 80 % quantiles in brackets."]
-    table, stems = [], Counter[str]()
+    table, estimates, stems = [], [], Counter[str]()
     for study in studies(root, jobs):
         records = [{"study": study.title} | _record(row) for row in study.rows]
         table += records
@@ -55,6 +55,9 @@ def write_report(root: Path, output: Path) -> str:
             blocks.append(f"Rows pool up to {truths} true fields.")
         if any(record["shared_surrogate"] for record in records):
             blocks.append("Repeats share one prior surrogate, and each is charged its solves and seconds.")
+        estimates += report_estimates.records(study)
+        if lines := report_estimates.cells(study):
+            blocks += ["### Estimates", _aligned(lines), report_estimates.note(study)]
         stem = re.sub(r"[^\w.]+", "-", study.title, flags=re.ASCII).strip("-.")[:100]
         stems[stem] += 1
         stem += f"-{stems[stem]}" if stems[stem] > 1 else ""
@@ -63,8 +66,8 @@ def write_report(root: Path, output: Path) -> str:
             blocks.append(f"![{name}]({stem}-{name}.png)")
     if troubles:
         blocks += ["## Failed or unfinished jobs", "\n".join(f"- `{name}`: {why}" for name, why in troubles)]
-    cells = ([None if value != value else value for value in record.values()] for record in table)  # NaN is empty
-    write_csv(output / "table.csv", list(table[0]) if table else ["study"], cells)
+    write_records(output / "table.csv", table, ["study"])
+    write_records(output / "estimates.csv", estimates, report_estimates.HEADER)
     text = "\n\n".join(blocks) + "\n\n"
     (output / "report.md").write_text(text, encoding="utf-8")
     return text
@@ -89,12 +92,18 @@ def _markdown(records: Sequence[dict[str, Any]]) -> str:
     columns = {key: column for key, column in _COLUMNS.items() if known or key != "relative_error"}
     lines = [["Method", *(title for title, _ in columns.values())]]
     for record in records:
-        lines.append([record["method"].replace("|", r"\|")])
+        lines.append([record["method"]])
         for key, (_, style) in columns.items():
-            text = format(record[key], style)
+            text = "-" if record[key] is None else format(record[key], style)
             if key == ("relative_error" if known else "misfit") and record["runs"] > 1:
                 text += f" ({record[f'{key}_q20']:{style}} to {record[f'{key}_q80']:{style}})"
             lines[-1].append(text)
+    return _aligned(lines)
+
+
+def _aligned(cells: Sequence[Sequence[str]]) -> str:
+    """Return a Markdown table, whose first line is its header."""
+    lines = [[re.sub(r"([|<])", r"\\\1", " ".join(cell.split())) for cell in line] for line in cells]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     lines.insert(1, ["-" * width for width in widths])
     return "\n".join("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in lines)

@@ -4,8 +4,9 @@ import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+from ...plots.canvas import DPI, literal
 from . import summary
-from .figures import draw_fields, literal, panels
+from .figures import draw_field
 from .outputs import read_fields
 from .sweeps import Row, Study
 
@@ -26,13 +27,21 @@ _NAMES = {
 def draw(study: Study) -> dict[str, "Figure"]:
     """Return the figures that the study's jobs allow, by name."""
     measure = "relative_error" if "relative_error" in study.rows[0].runs[0]["history"] else "misfit"
-    sizes = sorted({row.size for row in study.rows})
-    size = sizes[len(sizes) // 2]
-    rows = [row for row in study.rows if row.size == size]
-    title = f"{study.title}, {size} members"
+    sizes = sorted({row.size for row in study.rows if row.size is not None})
+    size = sizes[len(sizes) // 2] if sizes else None
+    rows = [row for row in study.rows if row.size in (size, None)]
+    title = study.title + (f", {size} members" if sizes else "")
     drawn = {"fields": _fields(title, rows), "convergence": _convergence(title, rows, measure)}
     drawn["sizes"] = _sizes(study, measure, sizes) if len(sizes) > 1 else None
     return {name: figure for name, figure in drawn.items() if figure is not None}
+
+
+def _panels(rows: int, columns: int, width: float, height: float, **options: Any) -> tuple["Figure", list[Any]]:
+    """Return a figure and its axes in reading order; `width` and `height` are inches a panel."""
+    from matplotlib.figure import Figure
+
+    figure = Figure((width * columns, height * rows), dpi=DPI, layout="constrained")
+    return figure, list(figure.subplots(rows, columns, squeeze=False, **options).flat)
 
 
 def _fields(title: str, rows: Sequence[Row]) -> "Figure | None":
@@ -50,38 +59,47 @@ def _fields(title: str, rows: Sequence[Row]) -> "Figure | None":
     if not shown:
         return None
     lines = math.ceil(len(shown) / 4)
-    figure, axes = panels(lines, math.ceil(len(shown) / lines), 3.0, 3.4)
+    figure, axes = _panels(lines, math.ceil(len(shown) / lines), 3.0, 3.4)
     for axis in axes[len(shown) :]:
         axis.remove()
     top = shown["True field"].max() if "True field" in shown else max(field.max() for field in shown.values())
-    draw_fields(figure, axes[: len(shown)], shown, top)
+    images = [draw_field(axis, name, field, top) for axis, (name, field) in zip(axes, shown.items(), strict=False)]
+    clipped = any(field.max() > top for field in shown.values())
+    figure.colorbar(images[0], ax=axes[: len(shown)], shrink=0.85, extend="max" if clipped else "neither")
     figure.suptitle(literal(f"{title}: first run of each method"))
     return figure
 
 
 def _convergence(title: str, rows: Sequence[Row], measure: str) -> "Figure":
-    figure, axes = panels(1, 2, 4.8, 4.2, sharey=True)
+    figure, axes = _panels(1, 2, 4.8, 4.2, sharey=True)
     for number, row in enumerate(rows):
         band = summary.band(row.runs, measure)
         solves = summary.band(row.runs, "model_evaluations")["mean"]
         _line(axes[0], range(len(solves)), band, number, row.label)
         _line(axes[1], solves.clip(1), band, number, row.label)
         axes[1].plot(solves[-1], band["mean"][-1], "o", color=f"C{number}")
-    axes[0].set(xlabel="iteration", ylabel=_NAMES[measure], yscale="log")
+    axes[0].set(
+        xlabel="iteration or round" if any(row.size is None for row in rows) else "iteration",
+        ylabel=_NAMES[measure],
+        yscale="log",
+    )
     axes[1].set(xlabel="true solves, offline ones included", xscale="log")
     return _finished(figure, axes, title)
 
 
 def _sizes(study: Study, measure: str, sizes: Sequence[int]) -> "Figure":
     keys = (measure, "iterations", "model_evaluations", "online_seconds", "refinements")
-    figure, axes = panels(2, 3, 3.5, 3.1)
+    figure, axes = _panels(2, 3, 3.5, 3.1)
     axes.pop().remove()
     for axis, key in zip(axes, keys, strict=True):
         for number, label in enumerate(dict.fromkeys(row.label for row in study.rows)):
-            rows = sorted((row for row in study.rows if row.label == label), key=lambda row: row.size)
+            rows = sorted((row for row in study.rows if row.label == label), key=lambda row: row.size or 0)
             found = [summary.statistics([run[key] for run in row.runs]) for row in rows]
-            band = {name: [entry[name] for entry in found] for name in found[0]}
-            _line(axis, [row.size for row in rows], band, number, label, marker="o", ms=4)
+            if rows[0].size is None:  # a method without members is a level line
+                _line(axis, [sizes[0], sizes[-1]], {name: [v, v] for name, v in found[0].items()}, number, label)
+            else:
+                band = {name: [entry[name] for entry in found] for name in found[0]}
+                _line(axis, [row.size for row in rows], band, number, label, marker="o", ms=4)
         scale = "linear" if key in ("iterations", "refinements") else "log"
         axis.set(xlabel="ensemble size", ylabel=_NAMES[key], xscale="log", yscale=scale)
         axis.set_xticks(sizes, [str(size) for size in sizes])

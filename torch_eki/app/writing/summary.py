@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ...inversion import estimates
 from ...inversion.result import Result
 from ...storage.files import replacing
 from ..reading.case import Case
@@ -27,6 +28,7 @@ MEASURES = (
     "seconds",
 )
 CURVES = ("relative_error", "misfit", "spread", "model_evaluations")
+MOST_ESTIMATES = 100
 
 
 def describe(case: Case, seed: int, result: Result) -> dict[str, Any]:
@@ -43,8 +45,22 @@ def describe(case: Case, seed: int, result: Result) -> dict[str, Any]:
         "stop_reason": result.stop_reason.value,
         **{key: computed[key] if key in computed else getattr(result, key) for key in MEASURES},
         "warnings": list(result.warnings),
+        "estimates": estimates_of(result),
         "history": history,
     }
+
+
+def estimates_of(result: Result) -> list[dict[str, Any]]:
+    """Return the rows of parameters.csv, for the noise levels and the first parameters."""
+    left_out = set(result.names[MOST_ESTIMATES:])
+    return [row for row in estimates.table(result) if row["parameter"] not in left_out]
+
+
+def applied(settings: dict[str, Any]) -> dict[str, Any]:
+    """Return flattened `settings` without those that their method ignores."""
+    if settings.get("method.name") != "posterior":
+        return settings
+    return {key: value for key, value in settings.items() if key.partition(".")[0] not in ("update", "ensemble_size")}
 
 
 def statistics(values: Sequence[float | None]) -> dict[str, float]:
@@ -82,9 +98,11 @@ def read(folder: Path) -> dict[str, Any]:
         if version == FORMAT:
             for run in content["runs"]:
                 run["seed"], run["stop_reason"], statistics([run[key] for key in MEASURES]), band([run], "misfit")
-            for key in ("method", "update"):
-                content["settings"][key]["name"]
-    except (ValueError, KeyError, TypeError, IndexError, OSError) as error:
+                for row in run.get("estimates", ()):
+                    row["parameter"], row["spread"], [float(row[key] or 0) for key in estimates.NUMBERS]
+            if content["settings"]["method"]["name"] != "posterior":
+                content["settings"]["update"]["name"]
+    except (ValueError, KeyError, TypeError, IndexError, AttributeError, OSError) as error:
         raise ValueError(f"{FILE} is damaged ({type(error).__name__}: {error})") from None
     if version != FORMAT:
         raise ValueError(f"expected {FILE} in format {FORMAT}, got format {version!r}. Upgrade torch_eki")

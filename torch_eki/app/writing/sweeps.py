@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
+from ...inversion.result import Result
 from ..reading import config
 from ..reading.settings import METHODS, UPDATES
 from . import summary
@@ -42,8 +43,9 @@ class Row:
         return list({(place, run["seed"]): run for place, job in pairs for run in job.runs}.values())
 
     @property
-    def size(self) -> int:
-        return self.jobs[0].settings["ensemble_size"]
+    def size(self) -> int | None:
+        """The members, if the method has any."""
+        return self.jobs[0].settings.get("ensemble_size")
 
     @property
     def truths(self) -> int:
@@ -74,7 +76,9 @@ def read_jobs(root: Path) -> tuple[list[Job], list[tuple[str, str]]]:
         if summary.FILE in files:
             try:
                 content = summary.read(folder)
-                runs, settings = content["runs"], config.flattened(content["settings"])
+                runs, settings = content["runs"], summary.applied(config.flattened(content["settings"]))
+                if runs and "estimates" not in runs[0]:
+                    runs[0]["estimates"] = _stored_estimates(folder)
                 jobs += [Job(folder, settings, runs)] if runs else []
                 trouble = None if content["finished"] else f"unfinished: {len(runs)} of {settings['repeats']} repeats"
             except ValueError as error:
@@ -85,6 +89,14 @@ def read_jobs(root: Path) -> tuple[list[Job], list[tuple[str, str]]]:
         if trouble:
             troubles.append((name, trouble))
     return jobs, troubles
+
+
+def _stored_estimates(folder: Path) -> list[dict[str, Any]]:
+    """Read the first repeat's estimates from its result, for a summary that has none."""
+    try:
+        return summary.estimates_of(Result.load(folder / "result.pt"))
+    except ValueError:
+        return []
 
 
 def _planned(folder: Path) -> int:
@@ -138,8 +150,9 @@ def _label(job: Job, study: Sequence[Job]) -> str:
     """Name the method, and whatever else tells this job from the others of its study."""
     parts, everywhere = [], _differing([_part(other, problem=False) for other in study])
     for group, kinds in (("method", METHODS), ("update", UPDATES)):
-        name = job.settings[f"{group}.name"]
-        keys = _differing([other.settings for other in study if other.settings[f"{group}.name"] == name])
+        if (name := job.settings.get(f"{group}.name")) is None:
+            continue
+        keys = _differing([other.settings for other in study if other.settings.get(f"{group}.name") == name])
         keys = {key for key in keys | {"method.degree", "method.tolerance"} if key.startswith(f"{group}.")}
         if group == "method" or keys or "update.name" in everywhere:
             parts.append(_with_details(kinds[name].__name__ if name in kinds else name, job.settings, keys))

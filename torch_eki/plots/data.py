@@ -1,0 +1,290 @@
+"""The data beside what the model gives: the fit with its residuals, and a forecast."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..inversion import bands
+from ..inversion.prediction import Prediction
+from ..inversion.result import Result
+from ..problem.problem import InverseProblem
+from . import canvas
+from .series import Series, as_inputs, split
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+LEVELS = (0.05, 0.95)
+
+_MOST_UNNAMED_COLUMNS = 12
+_MOST_POINTS = 5000
+_MOST_NAMED_TICKS = 30
+_WORST_POINTS = 50
+_POINTS = {"ls": "", "marker": "o", "ms": 3.5, "mec": "black", "mew": 0.4}
+_OUTER, _INNER = 0.16, 0.38  # the bands' opacity
+
+
+def fit(
+    problem: InverseProblem,
+    result: Result,
+    inputs: Any = None,
+    columns: Sequence[str] | None = None,
+    *,
+    figure: "Figure | None" = None,
+) -> "Figure":
+    """Draw the data and the fit above the residuals, for each measured column. It makes no solve.
+
+    Args:
+        inputs: What to plot against: one value a row of the observations, or a named mapping or data frame of such.
+            The one with most values is the axis, and the others split the rows into curves.
+        columns: The names of the measured columns.
+
+    Observations with labels, such as a data frame, supply both.
+    """
+    bands.check_pair(problem, result)
+    names = _column_names(problem, columns)
+    data = _table(problem.observations, names)
+    series = split(_inputs(problem, inputs, len(data)), np.zeros(len(data), int))
+    line, residuals = _table(result.prediction, names), _table(bands.standardized_residuals(problem, result), names)
+    outer, inner = (None if ends is None else _table(ends, names, 1) for ends in _linearized_bands(problem, result))
+
+    what = (
+        {"90 % with noise": _OUTER, "90 % of the fit": _INNER} if inner is not None else {"90 % of the noise": _OUTER}
+    )
+    title = f"Misfit {result.misfit:.4g}"
+    title += f"; noise alone gives {problem.noise_level:.4g}" if problem.noise.known_normal else ""
+    title += "" if result.modes is None else f". The fit is that of mode 0 of {len(result.modes.unique())}"
+    panels = _Panels(figure, series, names, title + _warned(result.warnings), "fit", what, residuals=True)
+    edge = bands.score(problem.noise, LEVELS[1])
+    for column, (top, bottom) in enumerate(panels.axes):
+        shown = np.isfinite(data[:, column])
+        for color, rows in panels.curves(shown, np.abs(residuals[:, column])):
+            x = series.x[rows]
+            for ends, alpha in ((outer, _OUTER), (inner, _INNER)):
+                if ends is not None:
+                    panels.band(top, x, ends[:, rows, column], color, alpha)
+            panels.line(top, x, line[rows, column], color)
+            top.plot(x, data[rows, column], color=color, **_points(len(rows)))
+            bottom.plot(x, residuals[rows, column], ".", color=color, ms=4)
+        bottom.axhspan(-edge, edge, color="0.9", zorder=0)
+        bottom.set_ylabel("residual / noise", fontsize=9)
+    return panels.finish()
+
+
+def forecast(
+    problem: InverseProblem,
+    prediction: Prediction,
+    inputs: Any = None,
+    new_inputs: Any = None,
+    columns: Sequence[str] | None = None,
+    *,
+    figure: "Figure | None" = None,
+) -> "Figure":
+    """Draw the data and a `prediction` with its bands, for each measured column.
+
+    Args:
+        inputs, columns: As for `fit`.
+        new_inputs: Like `inputs`, for the rows of `prediction`. The default is the data's own.
+    """
+    if not isinstance(problem, InverseProblem) or not isinstance(prediction, Prediction):
+        got = f"{type(problem).__name__} and {type(prediction).__name__}"
+        raise TypeError(f"Expected an InverseProblem and then a Prediction from torch_eki.predict, got {got}.")
+    names, shape = _column_names(problem, columns), tuple(prediction.estimate.shape)
+    if len(names) > 1 and (shape[-1:] != (len(names),) if len(shape) > 1 else math.prod(shape) % len(names)):
+        raise ValueError(f"Expected a prediction with the data's {len(names)} columns, got shape {shape}.")
+    data, line = _table(problem.observations, names), _table(prediction.estimate, names)
+    old = _inputs(problem, inputs, len(data))
+    new = as_inputs("new_inputs", new_inputs, shape, len(line))
+    if new_inputs is None and len(line) == len(data):
+        old = new = old or {"observation": np.arange(float(len(data)))}
+    if len(old) == len(new) == 1 and "input" in (*old, *new):  # a bare array takes the other's name
+        key = next((key for key in (*old, *new) if key != "input"), "input")
+        old, new = {key: next(iter(old.values()))}, {key: next(iter(new.values()))}
+    if not (shared := [key for key in old if key in new]):
+        raise ValueError(f"inputs and new_inputs must have a column in common, got {list(old)} and {list(new)}.")
+    is_new = np.arange(len(data) + len(line)) >= len(data)
+    series = split({key: np.concatenate([old[key], new[key]]) for key in shared}, is_new.astype(int))
+
+    drawn = {}
+    if len(prediction.draws):
+        if not prediction.noise_std.isnan().all():
+            drawn["90 % with noise"] = (_table(prediction.quantiles(LEVELS, noise=True), names, 1), _OUTER)
+        drawn["90 % of the model"] = (_table(prediction.quantiles(LEVELS), names, 1), _INNER)
+    title = f"Prediction, with bands from {len(prediction.draws)} draws" if drawn else "Prediction, with no error bars"
+    what = {label: alpha for label, (_, alpha) in drawn.items()}
+    panels = _Panels(figure, series, names, title + _warned(prediction.warnings), "model at the estimate", what)
+    for column, (axis,) in enumerate(panels.axes):
+        for color, rows in panels.curves(is_new):
+            for ends, alpha in drawn.values():
+                panels.band(axis, series.x[rows], ends[:, rows - len(data), column], color, alpha)
+            panels.line(axis, series.x[rows], line[rows - len(data), column], color)
+        for color, rows in panels.curves(~is_new):
+            axis.plot(series.x[rows], data[rows, column], color=color, **_points(len(rows)))
+    return panels.finish()
+
+
+def comparison(
+    problem: InverseProblem, outputs: Tensor, inputs: Any, columns: Sequence[str] | None, title: str
+) -> "Figure":
+    """Draw the data and one solve's (observations,) `outputs`."""
+    names = _column_names(problem, columns)
+    data, line = _table(problem.observations, names), _table(outputs, names)
+    series = split(_inputs(problem, inputs, len(data)), np.zeros(len(data), int))
+    panels = _Panels(None, series, names, title, "model", {})
+    for column, (axis,) in enumerate(panels.axes):
+        for color, rows in panels.curves(np.isfinite(data[:, column])):
+            panels.line(axis, series.x[rows], line[rows, column], color)
+            axis.plot(series.x[rows], data[rows, column], color=color, **_points(len(rows)))
+    return panels.finish()
+
+
+def _linearized_bands(problem: InverseProblem, result: Result) -> tuple[Tensor, Tensor | None]:
+    """Return the (2, observations) ends of the band with noise, and of the one without if there are error bars."""
+    line, spread = (values.to(problem.observations) for values in (result.prediction, result.prediction_std))
+    logarithmic = problem.noise.model == "lognormal"
+    own = float(torch.special.ndtri(torch.tensor(LEVELS[1]))) * (spread / line if logarithmic else spread)
+    noise = bands.score(problem.noise, LEVELS[1]) * bands.typical_scales(problem, result)
+
+    def ends(half: Tensor) -> Tensor:
+        both = torch.stack([-half, half])
+        return line * both.exp() if logarithmic else line + both
+
+    return (ends(noise.hypot(own)), ends(own)) if result.has_error_bars else (ends(noise), None)
+
+
+def _inputs(problem: InverseProblem, given: Any, rows: int) -> dict[str, np.ndarray]:
+    """Return (rows,) columns. The default is the labels of the observations' rows, such as a data frame's index."""
+    if given is None and problem.axes and (first := problem.axes[0]).labels is not None and not first.counted:
+        given = {str(first.name or "input"): first.labels} if first.size == rows else None
+    return as_inputs("inputs", given, tuple(problem.shape), rows)
+
+
+def _column_names(problem: InverseProblem, given: Sequence[str] | None) -> list[str]:
+    """Return a name a panel. Observations with many unnamed columns, or more axes, are flattened into one."""
+    count = problem.shape[1] if len(problem.shape) == 2 else 1
+    if given is None:
+        if len(problem.shape) != 2 or count > _MOST_UNNAMED_COLUMNS:
+            return ["value"]
+        last = problem.axes[1]
+        return (
+            [f"column {i}" for i in range(count)] if last.labels is None or last.counted else [*map(str, last.labels)]
+        )
+    names = [given] if isinstance(given, str) else [str(name) for name in given]
+    if len(names) not in (1, count):
+        raise ValueError(f"columns must name the {count} columns of the observations, got {names}.")
+    return names
+
+
+def _table(values: Tensor, names: Sequence[str], leading: int = 0) -> np.ndarray:
+    """Return `values` as (rows, columns), behind their `leading` axes."""
+    return values.to("cpu", torch.float64).numpy().reshape(*values.shape[:leading], -1, len(names))
+
+
+def _points(count: int) -> dict[str, Any]:
+    return _POINTS if count < 300 else {"ls": "", "marker": ".", "ms": 2, "alpha": 0.6, "zorder": 1.5}
+
+
+def _warned(warnings: Sequence[str]) -> str:
+    return f". See the result's warning{'s' * (len(warnings) > 1)}" if warnings else ""
+
+
+class _Panels:
+    """A panel a column, each with a low one beneath if there are `residuals`.
+
+    Args:
+        line: What the lines are.
+        shades: The opacity of each band, by label.
+    """
+
+    def __init__(
+        self,
+        figure: "Figure | None",
+        series: Series,
+        names: Sequence[str],
+        title: str,
+        line: str,
+        shades: dict[str, float],
+        residuals: bool = False,
+    ) -> None:
+        self.series, self.names = series, names
+        color = "C0" if len(series.curves) == 1 else "0.3"
+        legend = {label or "data": {"color": f"C{i}", **_POINTS} for i, label in enumerate(series.curves)}
+        legend[line] = {"color": color, "lw": 1.2}
+        legend |= {label: {"facecolor": color, "alpha": alpha} for label, alpha in shades.items()}
+        across = len(names) if len(names) < 4 else 2 if len(names) == 4 else 3
+        width, main, low = (8.0, 3.3, 1.3) if across == 1 else (5.4 if across == 2 else 4.6, 2.7, 1.1)
+        low = low if residuals else 0
+        height = 0.15 + main + low + (0.65 if series.names is None else 1.3)
+        self.sheet = canvas.Sheet(figure, across * width, math.ceil(len(names) / across) * height, title, legend)
+        self.axes: list[tuple[Any, ...]] = []
+        for number in range(len(names)):
+            left, top = 0.95 + number % across * width, 0.15 + number // across * height
+            axes = [self.sheet.axis(left, top, width - 1.15, main)]
+            if residuals:
+                axes.append(self.sheet.axis(left, top + main + 0.1, width - 1.15, low - 0.1, sharex=axes[0]))
+            self.axes.append(tuple(axes))
+
+    def curves(self, shown: np.ndarray, badness: np.ndarray | None = None) -> Iterator[tuple[str, np.ndarray]]:
+        """Yield each curve's colour and its rows among (rows,) `shown`. Long ones are thinned, but keep their worst."""
+        stride = max(1, math.ceil(shown.sum() / _MOST_POINTS))
+        for number, rows in enumerate(self.series.curves.values()):
+            rows = rows[shown[rows]]
+            kept = np.arange(len(rows)) % stride == 0
+            if badness is not None:
+                kept[np.argsort(np.nan_to_num(badness[rows]))[-_WORST_POINTS:]] = True
+            if len(rows):
+                yield f"C{number}", rows[kept]
+
+    def line(self, axis: Any, x: np.ndarray, y: np.ndarray, color: str) -> None:
+        if self._separate(x):
+            axis.plot(x, y, "_", color=color, ms=14, mew=1.5)
+        else:
+            axis.plot(x, y, color=color, lw=1.2)
+
+    def band(self, axis: Any, x: np.ndarray, ends: np.ndarray, color: str, alpha: float) -> None:
+        if self._separate(x):
+            axis.vlines(x, *ends, color=color, alpha=alpha, lw=9)
+        else:
+            axis.fill_between(x, *ends, color=color, alpha=alpha, lw=0)
+
+    def _separate(self, x: np.ndarray) -> bool:
+        return self.series.names is not None or len(np.unique(x)) == 1
+
+    def finish(self) -> "Figure":
+        from matplotlib.ticker import MaxNLocator
+
+        for name, axes in zip(self.names, self.axes, strict=True):
+            axes[0].set_ylabel(canvas.literal(canvas.shortened(name, 36)))
+            axes[0].ticklabel_format(axis="y", scilimits=(-3, 5))
+            for axis, most in zip(axes, (6, 4), strict=False):
+                axis.yaxis.set_major_locator(MaxNLocator(most, steps=[1, 2, 2.5, 5]))
+                axis.tick_params(labelsize=9, labelbottom=axis is axes[-1])
+                axis.set_title("", y=1.0)  # or else matplotlib measures every tick to place it
+            self._label_inputs(axes[-1])
+        return self.sheet.figure
+
+    def _label_inputs(self, axis: Any) -> None:
+        from matplotlib.ticker import MaxNLocator
+
+        x, names = self.series.x, self.series.names
+        axis.set_xlabel(canvas.literal(canvas.shortened(self.series.name, 60)))
+        if names is not None:
+            step = math.ceil(len(x) / _MOST_NAMED_TICKS)
+            labels = [canvas.literal(canvas.shortened(str(name), 12)) for name in names[::step]]
+            canvas.mark(axis.xaxis, x[::step].tolist(), labels, rotation=90)
+        elif x.dtype.kind == "M":
+            from matplotlib import dates
+
+            locator = dates.AutoDateLocator(minticks=3, maxticks=8)
+            axis.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
+        elif x.min() > 0 and x.max() > 200 * x.min() and np.median(x) < 0.2 * x.max():
+            axis.set_xscale("log")
+            low, high = axis.get_xlim()
+            canvas.mark(axis.xaxis, *canvas.ticks(low, high, True, 8))
+        else:
+            axis.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5], integer=bool((x % 1 == 0).all())))
+            axis.ticklabel_format(axis="x", scilimits=(-3, 5))
