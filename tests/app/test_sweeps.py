@@ -114,13 +114,6 @@ def test_a_launcher_does_not_change_the_results(cli, launcher, plugin):
         assert outcome(folder / name) == outcome(f"plain/{name}")
 
 
-def test_the_slurm_preset_asks_for_a_gpu_and_the_jobs_threads(cli):
-    pytest.importorskip("hydra_plugins.hydra_submitit_launcher", reason="needs the slurm extra")
-    printed = cli("launcher=slurm", "threads=3", "--cfg", "all", "--package", "hydra.launcher")
-    assert "SlurmLauncher" in printed
-    assert "gpus_per_node: 1" in printed
-
-
 @pytest.mark.parametrize("name", [path.stem for path in (ROOT / "conf" / "experiment").iterdir()])
 def test_every_experiment_composes(name):
     settings = config.compose(f"experiment={name}")

@@ -103,11 +103,13 @@ def ticks(low: float, high: float, logarithmic: bool, most: int) -> tuple[list[f
         scale = 10.0 ** math.floor(math.log10(high - low))  # the locator gives up on very small ranges
         values = [value * scale for value in MaxNLocator(most, steps=[1, 2, 5]).tick_values(low / scale, high / scale)]
     values = [value for value in values if low <= value <= high]
-    return values, [f"{value:.12g}" if 1e-4 <= abs(value) < 1e5 or not value else _short(value) for value in values]
+    return values, [_label(value) for value in values]
 
 
-def _short(value: float) -> str:
-    return np.format_float_scientific(value, 11, trim="-", exp_digits=1).replace("e+", "e").replace(".e", "e")
+def _label(value: float) -> str:
+    plain = f"{value:.12g}"
+    power = np.format_float_scientific(value, 11, trim="-", exp_digits=1).replace("e+", "e").replace(".e", "e")
+    return plain if len(plain) <= max(6, len(power)) and "e" not in plain else power
 
 
 def mark(ruler: Any, values: Sequence[float], labels: Sequence[str], **style: Any) -> None:

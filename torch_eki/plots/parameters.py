@@ -52,7 +52,7 @@ def marginals(
         scale = quantity.scale(with_prior=True)
         quantity.draw(axis, scale)
         canvas.mark(axis.xaxis, *scale.ticks(4, room=9 * width))
-        canvas.title(axis, quantity.caption(result, " ", int(11 * width) - 18))
+        canvas.title(axis, quantity.caption(result, " ", int(13 * width)))
     return sheet.figure
 
 
@@ -84,7 +84,7 @@ def corner(
             axis = sheet.axis(left + column * side, 0.45 + row * side, side - 0.08, side - 0.08)
             if row == column:
                 x.draw(axis, x_scale)
-                canvas.title(axis, x.caption(result, "\n", int(12 * side)), 9)
+                canvas.title(axis, x.caption(result, "\n", int(14 * side)), 9)
             else:
                 _pair(axis, x, y, shown)
                 x_scale.apply(axis, "x")
@@ -177,9 +177,8 @@ class _Quantity:
         scores = np.interp(edges, self.prior, SCORES.numpy())
         # By symmetry, from the nearer tail, where differences of probabilities keep their digits.
         tails = torch.special.ndtr(torch.from_numpy(-scores if scores[0] > 0 else scores)).numpy()
-        mass, whole = np.abs(np.diff(tails)), _peak(self.prior, scale)
-        height = mass / (_width(edges, scale) * whole) if whole else mass
-        _stairs(axis, edges, height / max(1, height.max()), _PRIOR)
+        mass = np.abs(np.diff(tails))
+        _stairs(axis, edges, mass / (mass.max() or 1), _PRIOR)
 
         found = []
         for mode in np.unique(self.modes):
@@ -200,25 +199,15 @@ class _Quantity:
 
     def caption(self, result: Result, gap: str, letters: int) -> str:
         """Give the estimate, unless there are several, and its error bar if it has one."""
-        name, value, std = canvas.shortened(self.name, max(12, letters)), self.summary["estimate"], self.summary["std"]
-        if result.modes is not None:
-            return name
-        if not result.has_error_bars:
-            return f"{name} ={gap}{value:.4g}"
-        return f"{name} ={gap}{estimates.with_error(value, std)}"
+        value, std = self.summary["estimate"], self.summary["std"]
+        text = estimates.with_error(value, std) if result.has_error_bars else f"{value:.4g}"
+        text = f" ={gap}{text}" if result.modes is None else ""
+        return canvas.shortened(self.name, max(10, letters - len(text.partition("\n")[0]))) + text
 
 
 def _width(edges: np.ndarray, scale: _Scale) -> float:
     ends = np.log(edges[[0, -1]]) if scale.logarithmic else edges[[0, -1]]
     return max(float(ends[1] - ends[0]) / (len(edges) - 1), 1e-300)
-
-
-def _peak(quantiles: np.ndarray, scale: _Scale) -> float:
-    """Return about the highest density, on the axis' scale, of a law with these `quantiles` at `SCORES`."""
-    coarse = slice(len(SCORES) // 2 - 60, len(SCORES) // 2 + 61, 10)
-    steps = np.diff(np.log(quantiles[coarse]) if scale.logarithmic else quantiles[coarse])
-    masses = np.diff(torch.special.ndtr(SCORES[coarse]).numpy())
-    return float((masses[steps > 0] / steps[steps > 0]).max(initial=0))
 
 
 def _stairs(axis: Any, edges: np.ndarray, heights: np.ndarray, color: str, alpha: float = 1.0) -> None:
