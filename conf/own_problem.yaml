@@ -12,21 +12,34 @@ problem:
     function: null # file.py:name or package.module:name
     batched: false
     batch_size: null
-    constants: {}
+    constants: {} # one that is named like a prior fixes that parameter
     command: null
     input_file: parameters.txt
     output_file: output.txt
+    output_columns: null # measured column: the program's column, by name or by number from 1
+    interpolate: null # data column: the program's column
     template: null
     workers: 1
+    slurm: null # true, or submitit's settings such as {partition: cpu, timeout_min: 30}: each solve is a Slurm job
     timeout: null
     fractional: null
   priors: {}
   data:
-    file: null
-    value: value
+    file: null # or a list of them, each an experiment
+    value: value # or a list of measured columns
     inputs: null
+    labels: null # inputs that are text, though they look like numbers
+    time_unit: null # gives the model dates and clock times as numbers
+    time_origin: null
+    split_by: null # a column: rows that share its value are one problem, and each is fitted alone
+    sheet: null
     header: null
     decimal: null
     encoding: null
-  noise_std: null # a number, or a column of the data file
+    date_order: null
+  noise_std: null # a number, a column, "5%", estimate or a prior; or one of these for each measured column
   noise_cov: null # a file
+  noise_model: normal # or lognormal, or student_t
+  noise_dof: 4 # of student_t
+  experiments: {} # name: its own model, data, noise_std, priors and forecast
+  forecast: null # file, inputs, constants, solves

@@ -113,6 +113,8 @@ class Experiments(Cautious):
         executor: Where the solves run. The default is that of the first model.
     """
 
+    others: Sequence[str] = ()  # all experiments' names, if only some are run here, as in a forecast
+
     def __init__(
         self,
         models: Mapping[str, Adapter],
@@ -136,13 +138,13 @@ class Experiments(Cautious):
     def _task(self, names: Sequence[str]) -> Task:
         parts, used = [], set()
         for name, model in self.models.items():
-            route = route_to(name, list(self.models), names)
+            route = route_to(name, self.others or list(self.models), names)
             # A template need not hold every parameter, as long as some experiment's does.
             for unused in model.unused(list(route)) if hasattr(model, "unused") else ():
                 del route[unused]
             parts.append((name, model._task(tuple(route)), route))
             used |= set(route.values())
-        if idle := [name for column, name in enumerate(names) if column not in used]:
+        if not self.others and (idle := [name for column, name in enumerate(names) if column not in used]):
             raise ValueError(f"Expected every parameter in some experiment's model, got no {', '.join(idle[:10])}.")
         return _InTurn(parts, self.join)
 

@@ -46,6 +46,8 @@ class Case:
         field: Maps (members, parameters) to the diffusivity on the grid, if the model has one.
         truth: (parameters,) in physical units, if the data are synthetic.
         groups: (rows,) the label of the problem that each row belongs to, if each is to be fitted alone.
+        model_inputs: With `groups`, `inputs` as the model gets them: dates and clock times may have become numbers.
+        model_of_rows: With `groups`, builds the model of the rows with these indices alone.
     """
 
     problem: InverseProblem
@@ -55,6 +57,8 @@ class Case:
     truth: Tensor | None = None
     forecast: Forecast | None = None
     groups: np.ndarray | None = None
+    model_inputs: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    model_of_rows: Callable[[np.ndarray], Callable[..., Any]] | None = None
 
     @property
     def value_name(self) -> str:

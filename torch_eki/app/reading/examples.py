@@ -37,7 +37,10 @@ def forward_model(section: Any, solver: FractionalDiffusion) -> nn.Sequential:
 
 
 def example_case(
-    example: dict[str, Any], device: torch.device | str = "cpu", dtype: torch.dtype = torch.float64
+    example: dict[str, Any],
+    device: torch.device | str = "cpu",
+    dtype: torch.dtype = torch.float64,
+    algebra_device: torch.device | None = None,
 ) -> Case:
     """Build an example from its config. The data come from a finer solver, in float64 on the CPU."""
     check_integer("example.sensors_per_side", example["sensors_per_side"], 1)
@@ -58,6 +61,7 @@ def example_case(
         (clean + example["noise_std"] * noise).to(device, dtype),
         example["noise_std"],
         noise_level=float(noise.norm()),
+        algebra_device=algebra_device,
     )
     return Case(problem, ("u",), field=field, truth=truth[0])
 

@@ -1,40 +1,35 @@
-"""Builds a user's forward model from the `problem.model` section."""
+"""Builds a user's forward model from the `problem.model` section, for any rows of inputs."""
 
-import functools
-import hashlib
-import importlib
-import importlib.util
 import inspect
-import multiprocessing
-import os
+import math
 import sys
-import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
-from contextlib import ExitStack
+from concurrent.futures import Executor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from ... import Command, FractionalDiffusion, Function
-from ...checks import check_flag, check_integer
+from ... import Command, Function
+from ...checks import as_float64, check_flag, check_integer
+from ...simulators.accidents import SolveFailed
+from ...simulators.combined import Experiments, route_to, with_fixed
 from ...simulators.function import group_columns
-from .examples import forward_model
+from ...storage.fingerprint import fingerprint
+from .own_data import Inputs
+from .own_function import Batched, Bound, load
 from .settings import check_keys
 
-Inputs = dict[str, np.ndarray]
-
+_POOL = ("workers", "slurm", "timeout")
 _KEYS = {
-    "function": ("batched", "batch_size", "constants", "workers", "timeout"),
-    "command": ("input_file", "output_file", "template", "workers", "timeout"),
+    "function": ("batched", "batch_size", "constants", *_POOL),
+    "command": ("input_file", "output_file", "output_columns", "interpolate", "template", "constants", *_POOL),
     "fractional": ("batch_size",),
 }
 _UNSET: tuple[Any, ...] = (None, False, {}, "parameters.txt", "output.txt")
-_SOLVER_KEYS = ("order", "degree", "time_step", "amplitude")
 
 
 def kind_of(model: dict[str, Any]) -> str:
@@ -46,7 +41,7 @@ def kind_of(model: dict[str, Any]) -> str:
     check_flag("problem.model.batched", model["batched"])
     unused = set(model) - {*kinds, *_KEYS[kinds[0]]}
     if kinds == ["function"]:
-        unused |= {"workers", "timeout"} if model["batched"] else {"batch_size"}
+        unused |= set(_POOL) if model["batched"] else {"batch_size"}
     for key in sorted(unused):
         if model[key] not in ((1,) if key == "workers" else _UNSET):
             kind = "batched function" if model["batched"] and kinds == ["function"] else kinds[0]
@@ -54,154 +49,211 @@ def kind_of(model: dict[str, Any]) -> str:
     return kinds[0]
 
 
-def function(
-    model: dict[str, Any], inputs: Inputs, base: Path, names: Sequence[str], stack: ExitStack
-) -> Callable[[Tensor], Any]:
-    """Wrap a Python function that takes the parameters, the input columns and the constants by name."""
-    constants = model["constants"] or {}
-    bound = _Bound(str(model["function"]), base, inputs, constants)
-    keywords = [*group_columns(names), *inputs, *constants]
-    if len(set(keywords)) < len(keywords):
-        raise ValueError(f"Priors, inputs and constants must have distinct names, got {', '.join(keywords)}.")
-    signature = inspect.signature(_load(bound.reference, base))
-    try:
-        signature.bind(**dict.fromkeys(keywords))
-    except TypeError as error:
+def interpolation(model: dict[str, Any]) -> tuple[str, Any] | None:
+    """Return the data's column and the program's along which to interpolate."""
+    given = model["interpolate"]
+    given = {given: given} if isinstance(given, str) else given
+    if given is not None and not (isinstance(given, dict) and len(given) == 1):
         raise ValueError(
-            f"{bound.reference} must take the priors, inputs and constants by name ({', '.join(keywords)}), got "
-            f"{signature}: {error}. Rename its arguments, or list the columns that it needs in problem.data.inputs."
-        ) from None
-    label = f"{Path(bound.reference).name}{constants or ''}{_fingerprint(inputs)}"
-    if model["batched"]:
-        return _Batched(bound, names, label)
-    adapter = Function(bound, keywords=True, executor=_pool(model["workers"], True, stack), timeout=model["timeout"])
-    adapter.label = label
-    return adapter
-
-
-def command(model: dict[str, Any], inputs: Inputs, base: Path, folder: Path, stack: ExitStack) -> Command:
-    """Wrap a program. {inputs} becomes a table of the input columns, and {python} this interpreter."""
-    arguments, table = model["command"], folder / "inputs.txt"
-    if isinstance(arguments, list):
-        # YAML reads an unquoted {input} as a mapping.
-        words = [f"{{{next(iter(a))}}}" if isinstance(a, dict) and len(a) == 1 else str(a) for a in arguments]
-        arguments = [word.replace("{inputs}", str(table)).replace("{python}", sys.executable) for word in words]
-        if any("{inputs}" in word for word in words):
-            if not inputs:
-                raise ValueError("{inputs} needs columns in problem.data.inputs, got none. List them there.")
-            np.savetxt(table, np.stack(list(inputs.values()), 1), "%.17g", header=" ".join(inputs), encoding="utf-8")
-    options = {key: model[key] for key in ("input_file", "output_file", "template", "timeout")}
-    executor = _pool(model["workers"], False, stack)
-    adapter = Command(arguments, base=base, work_dir=folder / "members", executor=executor, **options)
-    adapter.label += _fingerprint(inputs)
-    return adapter
-
-
-def field_section(model: dict[str, Any]) -> Any:
-    """Return the settings of the fractional model's field."""
-    check_keys("problem.model.fractional", model["fractional"], ["field", *_SOLVER_KEYS])
-    given = model["fractional"].get("field", "radial_basis")
-    return {"name": given} if isinstance(given, str) else given
-
-
-def fractional(
-    model: dict[str, Any], inputs: Inputs, device: torch.device, dtype: torch.dtype
-) -> tuple[nn.Module, int]:
-    """Return the solver read at each row's x, y and t, and a batch size that bounds its memory."""
-    sensors, sensor = np.unique(np.stack([inputs["x"], inputs["y"]], 1), axis=0, return_inverse=True)
-    times, time = np.unique(inputs["t"], return_inverse=True)
-    options = {key: value for key, value in model["fractional"].items() if key in _SOLVER_KEYS}
-    forward = forward_model(field_section(model), FractionalDiffusion(sensors, times, **options))
-    forward.append(_Columns(torch.from_numpy(time * len(sensors) + sensor.reshape(-1))))
-    return forward.to(device, dtype), model["batch_size"] or max(1, 2**25 // (len(sensors) * len(times)))
-
-
-class _Columns(nn.Module):
-    index: Tensor
-
-    def __init__(self, index: Tensor) -> None:
-        super().__init__()
-        self.register_buffer("index", index)
-
-    def forward(self, values: Tensor) -> Tensor:
-        """Pick from (members, times * sensors) `values`."""
-        return values[:, self.index]
+            f"problem.model.interpolate must map one data column to the program's, as in {{time: t}}, got {given!r}."
+        )
+    return None if given is None else next((str(ours), theirs) for ours, theirs in given.items())
 
 
 @dataclass(frozen=True)
-class _Bound:
-    """A user's function by reference, so that a worker process imports it for itself."""
+class Part:
+    """One experiment's model section, the (rows,) `inputs` that it is run at, and the `columns` that it gives."""
 
-    reference: str
-    base: Path
+    name: str | None
+    model: dict[str, Any]
     inputs: Inputs
-    constants: dict[str, Any]
-
-    def __call__(self, /, **parameters: Any) -> Any:
-        copies = {name: column.copy() for name, column in self.inputs.items()}  # the function may change them
-        return _load(self.reference, self.base)(**parameters, **copies, **self.constants)
+    columns: tuple[str, ...]
+    rows: int
 
 
 @dataclass(frozen=True)
-class _Batched:
-    """Passes each prior as a (members, size) tensor and each input as an (observations,) one, so they broadcast."""
+class Builder:
+    """What the models of a problem share.
 
-    bound: _Bound
-    names: Sequence[str]
+    Attributes:
+        row: Every parameter's value: NaN unless it is fixed.
+        columns: The measured columns of all experiments.
+        experiments: The names of all experiments.
+        folder: Where work files go.
+    """
+
+    row: dict[str, float]
+    columns: tuple[str, ...]
+    experiments: tuple[str, ...]
+    base: Path
+    folder: Path
+    executor: Executor | None
+
+    def __call__(self, parts: Sequence[Part]) -> Callable[..., Any]:
+        """Return the model of the free parameters, whose outputs are the `parts`' rows one under the other."""
+        routes = [route_to(part.name or "", self.experiments, list(self.row)) for part in parts]
+        models: list[Any] = [
+            self._function(part, route, len(self.experiments) > 1) if part.model["function"] else self._command(part)
+            for part, route in zip(parts, routes, strict=True)
+        ]
+        if not self.experiments:
+            model = models[0]
+        else:
+            stack = _Stack([(str(part.name), part.rows, part.columns) for part in parts], self.columns)
+            whole = len(parts) == len(self.experiments)
+            if parts[0].model["batched"]:
+                model = _BatchedExperiments(models, stack, "; ".join(one.label for one in models))
+                used = {column for one in models for column in one.route.values()}
+                if whole and (idle := [name for column, name in enumerate(self.row) if column not in used]):
+                    raise ValueError(f"Expected every parameter in some experiment's model, got no {', '.join(idle)}.")
+            else:
+                named = {str(part.name): one for part, one in zip(parts, models, strict=True)}
+                model = Experiments(named, join=stack.of_member, executor=self.executor)
+                model.others = () if whole else self.experiments
+        if isinstance(model, Command | Experiments):
+            model._task(tuple(self.row))  # a template that lacks a parameter is refused now, and not after a fit
+        return with_fixed(model, self.row)
+
+    def _constants(self, part: Part) -> dict[str, Any]:
+        """The constants, without those that fix a parameter."""
+        fixed = {
+            name for name, at in group_columns(list(self.row)).items() if not math.isnan([*self.row.values()][at[0]])
+        }
+        return {name: value for name, value in part.model["constants"].items() if name not in fixed}
+
+    def _function(self, part: Part, route: dict[str, int], may_ignore: bool) -> Any:
+        model, constants = part.model, self._constants(part)
+        bound = Bound(str(model["function"]), self.base, part.inputs, constants, part.columns, part.rows)
+        signature = inspect.signature(load(bound.reference, self.base))
+        if may_ignore and not any(one.kind is one.VAR_KEYWORD for one in signature.parameters.values()):
+            route = {
+                name: at for name, at in route.items() if next(iter(group_columns([name]))) in signature.parameters
+            }
+        keywords = [*group_columns(list(route)), *part.inputs, *constants]
+        if len(set(keywords)) < len(keywords):
+            raise ValueError(f"Priors, inputs and constants must have distinct names, got {', '.join(keywords)}.")
+        try:
+            signature.bind(**dict.fromkeys(keywords))
+        except TypeError as error:
+            raise ValueError(
+                f"{bound.reference} must take the priors, inputs and constants by name ({', '.join(keywords)}), got "
+                f"{signature}: {error}. Rename its arguments, or list the columns that it needs in problem.data.inputs."
+            ) from None
+        label = f"{Path(bound.reference).name}{constants or ''}{_at(part.inputs)}"
+        if model["batched"]:
+            return Batched(bound, route, label)
+        adapter = _Function(bound, keywords=True, executor=self.executor, timeout=model["timeout"])
+        adapter.label, adapter.takes = label, tuple(route)
+        return adapter
+
+    def _command(self, part: Part) -> Command:
+        """Wrap a program. {inputs} becomes a table of the input columns, and {python} this interpreter."""
+        model, arguments = part.model, part.model["command"]
+        if isinstance(arguments, list):
+            # YAML reads an unquoted {input} as a mapping.
+            words = [f"{{{next(iter(a))}}}" if isinstance(a, dict) and len(a) == 1 else str(a) for a in arguments]
+            table = self._write_inputs(part.inputs) if any("{inputs}" in word for word in words) else ""
+            arguments = [word.replace("{inputs}", str(table)).replace("{python}", sys.executable) for word in words]
+        options = {key: model[key] for key in ("input_file", "output_file", "template", "timeout")}
+        if (along := interpolation(model)) is not None:
+            if part.inputs[along[0]].dtype.kind != "f":
+                raise ValueError(
+                    f"problem.model.interpolate needs numbers in {along[0]}, got {part.inputs[along[0]][0]}. "
+                    "For dates and clock times, set problem.data.time_unit to the program's unit."
+                )
+            options["interpolate"] = {along[1]: part.inputs[along[0]]}
+        adapter = Command(
+            arguments,
+            output_columns=self._output_columns(part, along is not None),
+            constants=self._constants(part),
+            base=self.base,
+            work_dir=self.folder / "members",
+            executor=self.executor,
+            **options,
+        )
+        adapter.label += _at(part.inputs)
+        return adapter.expecting(part.rows * len(part.columns), by_position=model["output_columns"] is None)
+
+    def _output_columns(self, part: Part, interpolated: bool) -> list[Any] | None:
+        """The program's column for each measured one, which is that of the same name unless another is given."""
+        given = part.model["output_columns"]
+        if given is None:
+            return list(part.columns) if interpolated or len(part.columns) > 1 else None
+        if isinstance(given, dict):
+            check_keys("problem.model.output_columns", given, self.columns)
+            return [given.get(name, name) for name in part.columns]
+        if len(listed := given if isinstance(given, list) else [given]) != len(part.columns):
+            expected = f"the program's column for each of {', '.join(part.columns)}"
+            raise ValueError(f"problem.model.output_columns must give {expected}, got {given!r}.")
+        return listed
+
+    def _write_inputs(self, inputs: Inputs) -> Path:
+        if not inputs:
+            raise ValueError("{inputs} needs columns in problem.data.inputs, got none. List them there.")
+        rows = map(" ".join, zip(*map(_words, inputs.values()), strict=True))
+        content = "".join(f"{line}\n" for line in [f"# {' '.join(inputs)}", *rows]).encode()
+        path = self.folder / "inputs" / fingerprint(content) / "inputs.txt"  # one for each experiment and forecast
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(content)
+        return path
+
+
+class _Function(Function):
+    """A function that `takes` only some of the parameters, where other experiments take the rest."""
+
+    takes: tuple[str, ...]
+
+    def unused(self, names: Sequence[str]) -> list[str]:
+        return [name for name in names if name not in self.takes]
+
+
+@dataclass(frozen=True)
+class _Stack:
+    """Puts each experiment's (name, rows, columns) under the last one's, with NaN in the `columns` that it lacks."""
+
+    parts: list[tuple[str, int, tuple[str, ...]]]
+    columns: tuple[str, ...]
+
+    def __call__(self, outputs: Sequence[Tensor], error: type[Exception]) -> Tensor:
+        """Map each experiment's (members, ...) outputs to (members, observations)."""
+        blocks = []
+        for (name, rows, columns), values in zip(self.parts, outputs, strict=True):
+            if (size := values[0].numel()) != rows * len(columns):
+                raise error(f"expected {rows * len(columns)} outputs a member of the experiment {name}, got {size}")
+            blocks.append(values.new_full((len(values), rows, len(self.columns)), math.nan))
+            blocks[-1][..., [self.columns.index(one) for one in columns]] = values.reshape(-1, rows, len(columns))
+        return torch.cat(blocks, 1).flatten(1)
+
+    def of_member(self, outputs: list[np.ndarray]) -> Tensor:
+        return self([torch.from_numpy(values)[None] for values in outputs], SolveFailed)
+
+
+@dataclass(frozen=True)
+class _BatchedExperiments:
+    models: list[Batched]
+    stack: _Stack
     label: str
 
-    def __call__(self, parameters: Tensor) -> Any:
-        given = {name: parameters[:, columns] for name, columns in group_columns(self.names).items()}
-        inputs = {name: parameters.new_tensor(column) for name, column in self.bound.inputs.items()}
-        return _load(self.bound.reference, self.bound.base)(**given, **inputs, **self.bound.constants)
+    def __call__(self, parameters: Tensor) -> Tensor:
+        """Map (members, parameters) to (members, observations)."""
+        outputs = [as_float64("The model's output", model(parameters), parameters.device) for model in self.models]
+        return self.stack(outputs, ValueError)
 
 
-@functools.cache
-def _load(reference: str, base: Path) -> Callable[..., Any]:
-    place, _, name = reference.rpartition(":")
-    if not place:
-        raise ValueError(f"problem.model.function must be file.py:name or package.module:name, got {reference!r}.")
-    path = base / place
-    if place.endswith(".py"):
-        if not path.is_file():
-            raise ValueError(f"problem.model.function must name a file, got none at {path}. Check the path.")
-        sys.path.append(str(path.parent))  # for the file's own imports
-        spec = importlib.util.spec_from_file_location(f"_own_model_{path.stem}", path)
-        assert spec is not None
-        assert spec.loader is not None
-        module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-        spec.loader.exec_module(module)
-    else:
-        sys.path.append(str(base))
-        module = importlib.import_module(place)
-    if not callable(found := getattr(module, name, None)):
-        raise ValueError(f"problem.model.function must name a function, got none called {name!r} in {place}.")
-    return found
+def _words(column: np.ndarray) -> list[str]:
+    """Write a column for a table with spaces between its cells."""
+    if column.dtype.kind == "f":
+        return [f"{value:.17g}" for value in column]
+    if column.dtype.kind == "m":
+        seconds = (column / np.timedelta64(1, "s")).tolist()
+        return [f"{s // 3600:02.0f}:{s % 3600 // 60:02.0f}:{s % 60:09.6f}".removesuffix(".000000") for s in seconds]
+    if column.dtype.kind == "M":
+        unit = next(unit for unit in ("D", "s", "us") if (column.astype(f"datetime64[{unit}]") == column).all())
+        return column.astype(f"datetime64[{unit}]").astype(str).tolist()
+    return ['"' + text.replace('"', '""') + '"' if {*text} & {*" \"#'"} else text for text in column.tolist()]
 
 
-def _fingerprint(inputs: Inputs) -> str:
+def _at(inputs: Inputs) -> str:
     """Part of a model's label, by which a checkpoint notices that the input columns have changed."""
-    digest = hashlib.sha256(b"".join(column.tobytes() for column in inputs.values()))
-    return f" at inputs {digest.hexdigest()[:8]}" if inputs else ""
-
-
-def _pool(workers: int, processes: bool, stack: ExitStack) -> Executor | None:
-    if workers == 1:
-        return None
-    if not processes:
-        return stack.enter_context(ThreadPoolExecutor(workers))
-    if multiprocessing.get_start_method(allow_none=True) == "loky":  # joblib's, which a spawned child does not know
-        multiprocessing.set_start_method("spawn", force=True)
-    return stack.enter_context(ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _follow_parent))
-
-
-def _follow_parent() -> None:
-    """End this worker when the main process is killed. It would otherwise wait for work for ever."""
-    parent = multiprocessing.parent_process()
-    assert parent is not None
-
-    def watch() -> None:
-        parent.join()
-        os._exit(1)
-
-    threading.Thread(target=watch, daemon=True).start()
+    content = b"".join("\n".join(c).encode() if c.dtype.kind == "U" else c.tobytes() for c in inputs.values())
+    return f" at inputs {fingerprint(content)}" if inputs else ""

@@ -1,167 +1,230 @@
-"""Builds a user's problem from the `problem` section: data, noise and priors."""
+"""Builds a user's problem from the `problem` section: it joins the experiments' data, noise and models."""
 
-import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 from contextlib import ExitStack
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from torch import distributions
 
-from ... import InverseProblem, TruncatedNormal
-from ...checks import as_float64, check_integer, check_number
+from ... import InverseProblem
+from ...checks import check_integer
+from ...problem.noise import MODELS
 from ...problem.priors import Prior
-from ...tables.columns import read_columns
-from ...tables.messages import refusal
-from . import own_model
-from .case import Case
+from ...simulators.combined import with_fixed
+from ...simulators.workers import open_workers
+from . import own_data, own_fractional, own_model, own_noise
+from .case import Case, Forecast
 from .examples import field_on_grid
+from .experiments import Experiment, constants_of, experiments_of
+from .own_data import Data, Inputs
+from .own_forecast import new_inputs
+from .own_model import Builder, Part
+from .own_noise import ColumnNoise
+from .own_priors import read_parameters
 from .settings import check_choice, check_keys
 
 
-def _log_uniform(low: torch.Tensor, high: torch.Tensor) -> distributions.Distribution:
-    if not (low > 0).all():
-        raise ValueError("low must be above 0.")
-    return distributions.TransformedDistribution(
-        distributions.Uniform(low.log(), high.log()), distributions.ExpTransform()
+@dataclass(frozen=True)
+class _Measured:
+    """An experiment with its table read. `headings` are those of its inputs."""
+
+    experiment: Experiment
+    headings: dict[str, Any]
+    data: Data
+    noise: dict[str, ColumnNoise]
+
+    @property
+    def rows(self) -> int:
+        return len(self.data.table.lines)
+
+    def part(self, inputs: Inputs, constants: dict[str, Any] | None = None, rows: int | None = None) -> Part:
+        """Its model at `inputs`, perhaps with other `constants`."""
+        model = self.experiment.model | {"constants": self.experiment.model["constants"] | (constants or {})}
+        rows = len(next(iter(inputs.values()))) if inputs else rows or self.rows
+        return Part(self.experiment.name, model, self.data.for_model(inputs), tuple(self.data.values), rows)
+
+
+def own_case(
+    section: dict[str, Any],
+    device: torch.device,
+    dtype: torch.dtype,
+    folder: Path,
+    stack: ExitStack,
+    algebra_device: torch.device | None = None,
+) -> Case:
+    """Build the problem. Work files go into `folder`, and `stack` shuts the workers down."""
+    base, model, experiments = Path(section["base"]).absolute(), section["model"], experiments_of(section)
+    check_choice("problem.noise_model", section["noise_model"], MODELS)
+    kinds = {own_model.kind_of(one.model) for one in experiments}
+    columns = tuple(dict.fromkeys(name for one in experiments for name in own_data.measured_columns(one.data)))
+    if "fractional" in kinds and (experiments[0].name or len(columns) > 1 or experiments[0].forecast):
+        raise ValueError("The fractional model takes one measured column of one file, and no forecast, got more.")
+    measured = [_read(one, section, base, columns, "fractional" in kinds) for one in experiments]
+    rows = [one.rows for one in measured]
+    values = np.stack(list(_stacked([one.data.values for one in measured], rows).values()), 1)
+    std, cov = _noise(section, measured, columns, base)
+
+    def problem(forward: Any, prior: Prior, batch_size: int | None) -> InverseProblem:
+        return InverseProblem(
+            forward,
+            prior,
+            torch.from_numpy(values if len(columns) > 1 else values[:, 0]).to(device, dtype),
+            std,
+            cov,
+            batch_size=batch_size,
+            noise_model=section["noise_model"],
+            noise_dof=section["noise_dof"],
+            algebra_device=algebra_device,
+        )
+
+    if "fractional" in kinds:
+        inputs = measured[0].data.inputs
+        own_fractional.check_places(measured[0].data, measured[0].headings)
+        # One order of the rows gives one result, however the file is sorted.
+        each = isinstance(std, np.ndarray)
+        order = np.lexsort([*([std] if each else []), values[:, 0], inputs["y"], inputs["x"], inputs["t"]])
+        values, inputs = values[order], {name: column[order] for name, column in inputs.items()}
+        std, cov = std[order] if each else std, None if cov is None else cov[np.ix_(order, order)]
+        return _fractional_case(section, inputs, columns, device, dtype, problem)
+
+    parameters = read_parameters(section["priors"], constants_of("problem.model", model), experiments)
+    for one in experiments:
+        _refuse_refixing(one, constants_of("problem.model", model), section["priors"])
+    executor = stack.enter_context(open_workers(model["workers"], "function" in kinds, model["slurm"], folder))
+    names = tuple(one.name for one in experiments if one.name is not None)
+    build = Builder(parameters.row, columns, names, base, folder, executor)
+    forward = build([one.part(one.data.inputs) for one in measured])
+    first, split = measured[0], section["data"]["split_by"]
+    if split is not None and (names or first.experiment.forecast):
+        raise ValueError("problem.data.split_by takes one data file and no forecast, got more. Remove one of them.")
+    return Case(
+        problem(forward, parameters.prior, model["batch_size"]),
+        columns,
+        _inputs(measured, [one.data.inputs for one in measured], rows),
+        forecast=_forecast(measured, build, cov),
+        groups=None if split is None else first.data.table.values[str(split)],
+        model_inputs=first.data.for_model(first.data.inputs) if split is not None else {},
+        model_of_rows=lambda at: build([first.part({k: c[at] for k, c in first.data.inputs.items()}, rows=len(at))]),
     )
 
 
-_DISTRIBUTIONS: dict[str, Any] = {
-    "normal": distributions.Normal,
-    "lognormal": distributions.LogNormal,
-    "uniform": distributions.Uniform,
-    "loguniform": _log_uniform,
-    "truncated_normal": TruncatedNormal,
-    "multivariate_normal": distributions.MultivariateNormal,
-    "exponential": distributions.Exponential,
-    "half_normal": distributions.HalfNormal,
-    "half_cauchy": distributions.HalfCauchy,
-    "cauchy": distributions.Cauchy,
-    "laplace": distributions.Laplace,
-    "gumbel": distributions.Gumbel,
-    "pareto": distributions.Pareto,
-    "weibull": distributions.Weibull,
-}
-
-
-def own_case(section: dict[str, Any], device: torch.device, dtype: torch.dtype, folder: Path, stack: ExitStack) -> Case:
-    """Build the problem. Work files go into `folder`, and `stack` shuts the workers down."""
-    base, model = Path(section["base"]).absolute(), section["model"]
-    kind = own_model.kind_of(model)
-    values, inputs, std, cov = _read_data(section, base, kind == "fractional")
-
-    forward: Callable[[torch.Tensor], Any]
-    field = None
-    if kind == "fractional":
-        # One order of the rows gives one result, however the file is sorted.
-        order = np.lexsort([*([std] if np.ndim(std) else []), values, inputs["y"], inputs["x"], inputs["t"]])
-        values, inputs = values[order], {name: column[order] for name, column in inputs.items()}
-        std, cov = std[order] if np.ndim(std) else std, None if cov is None else cov[np.ix_(order, order)]
-        field, default = field_on_grid(own_model.field_section(model))
-        prior = _priors(section["priors"]) if section["priors"] else Prior(default)
-        if prior.dimension != field.dimension:
-            raise ValueError(
-                f"problem.priors must give the field's {field.dimension} parameters, got {prior.dimension}. "
-                f"Write size: {field.dimension} in one prior, or leave the priors out."
-            )
-        forward, batch_size = own_model.fractional(model, inputs, device, dtype)
-    else:
-        prior, batch_size = _priors(section["priors"]), model["batch_size"]
-        if kind == "command":
-            forward = own_model.command(model, inputs, base, folder, stack)
-        else:
-            forward = own_model.function(model, inputs, base, prior.names, stack)
-    observations = torch.from_numpy(values).to(device, dtype)
-    problem = InverseProblem(forward, prior, observations, std, cov, batch_size=batch_size)
-    return Case(problem, (str(section["data"]["value"]),), {} if field else inputs, field)
-
-
-def _read_data(
-    section: dict[str, Any], base: Path, fractional: bool
-) -> tuple[np.ndarray, dict[str, np.ndarray], Any, Any]:
-    """Return the values, the input columns under the model's names for them, noise_std and noise_cov."""
-    data, std, cov = section["data"], section["noise_std"], section["noise_cov"]
-    if data["file"] is None:
-        raise ValueError("problem.data.file must name the table of measurements, got nothing.")
-    path, value = base / Path(str(data["file"])).expanduser(), str(data["value"])
-    given = data["inputs"] or []
-    given = [given] if not isinstance(given, list | dict) else given
-    inputs = {str(key): str(given[key] if isinstance(given, dict) else key) for key in given}
+def _read(
+    experiment: Experiment, section: dict[str, Any], base: Path, columns: Sequence[str], fractional: bool
+) -> _Measured:
+    inputs = own_data.headings("problem.data.inputs", experiment.data["inputs"])
     if fractional:
         check_keys("problem.data.inputs", inputs, ["x", "y", "t"])
         inputs = {"x": "x", "y": "y", "t": "t"} | inputs
-    measured = [value, std] if isinstance(std, str) else [value]
-    options = {key: data[key] for key in ("header", "decimal", "encoding")}
-    table = read_columns(path, list(dict.fromkeys([*inputs.values(), *measured])), may_be_empty=measured, **options)
-    values = table.values[value]
-    if np.isnan(values).all():
-        raise refusal(path, None, f"a number in the column {value!r}", "only empty cells", "Check problem.data.value")
-
-    def require(column: str, good: np.ndarray, expected: str, fix: str) -> None:
-        if not good.all():
-            row = int(good.argmin())
-            raise refusal(path, table.lines[row], f"{expected} in {column!r}", f"{table.values[column][row]:g}", fix)
-
-    if isinstance(std, str):
-        require(std, (table.values[std] > 0) | np.isnan(values), "a positive standard deviation", "Correct the cell")
-        std = table.values[std]
-    for name, column in inputs.items() if fractional else ():
-        numbers = table.values[column]
-        if name == "t":
-            require(column, numbers >= 0, "a time of at least 0", "Count time from the source's start")
-        else:
-            require(column, (numbers >= 0) & (numbers <= 1), "a number in [0, 1]", "Rescale to the unit square")
-    if cov is not None:
-        names = [f"column {i + 1}" for i in range(len(values))]
-        try:
-            matrix = read_columns(base / str(cov), names, header=names, decimal=data["decimal"])
-        except ValueError as error:
-            raise ValueError(
-                f"problem.noise_cov must be a {len(names)} x {len(names)} matrix, with a row and a column for each "
-                f"data row, missing values included. {error}"
-            ) from None
-        cov = np.stack(list(matrix.values.values()), 1)
-        if len(cov) != len(values):
-            raise refusal(
-                base / str(section["noise_cov"]), None, f"{len(values)} rows", str(len(cov)), "Give one a measurement"
-            )
-    return values, {name: table.values[column] for name, column in inputs.items()}, std, cov
+    if along := own_model.interpolation(experiment.model):
+        inputs.setdefault(along[0], along[0])
+    heads = own_data.measured_columns(experiment.data)
+    if (experiment.noise_std is None) == (section["noise_cov"] is None):
+        got = "neither. If you do not know it, write noise_std: estimate" if experiment.noise_std is None else "both"
+        raise ValueError(f"Give exactly one of noise_std and noise_cov, got {got}.")
+    given = {} if experiment.noise_std is None else own_noise.by_column(experiment.noise_std, list(heads), columns)
+    named = [text for text in given.values() if isinstance(text, str)]
+    optional = [text for text in named if own_noise.is_keyword(text) and text not in heads.values()]
+    data = own_data.read_data(experiment.data, base, inputs, named, optional, fractional)
+    logarithmic = section["noise_model"] == "lognormal"
+    noise = {name: own_noise.column_noise(text, name, heads[name], data, logarithmic) for name, text in given.items()}
+    return _Measured(experiment, inputs, data, noise)
 
 
-def _priors(section: Any) -> Prior:
-    if not isinstance(section, dict) or not section or not all(isinstance(name, str) for name in section):
+def _noise(section: dict[str, Any], measured: list[_Measured], columns: Sequence[str], base: Path) -> tuple[Any, Any]:
+    """Return `InverseProblem`'s noise_std and noise_cov."""
+    rows = [one.rows for one in measured]
+    if section["noise_cov"] is not None:
+        path = base / str(section["noise_cov"])
+        return None, own_noise.read_covariance(path, sum(rows) * len(columns), section["data"]["decimal"])
+    std = {name: own_noise.joined(name, [one.noise.get(name) for one in measured], rows) for name in columns}
+    return (std if len(columns) > 1 else std[columns[0]]), None
+
+
+def _refuse_refixing(experiment: Experiment, shared: dict[str, Any], priors: dict[str, Any]) -> None:
+    """A shared parameter has one value everywhere, so a constant of one experiment or of a forecast cannot set it."""
+    own = {name for name, value in experiment.model["constants"].items() if value != shared.get(name)}
+    own |= set(constants_of("problem.forecast", experiment.forecast or {}))
+    if both := sorted(own & {*priors, *experiment.priors}):
         raise ValueError(
-            "problem.priors must map each parameter's name to its prior, as in "
-            f"k: {{distribution: lognormal, median: 30, scale: 1}}, got {section!r}. Quote names such as NO or 1."
+            f"Expected no constant for a parameter in an experiment or a forecast, got {', '.join(both)}. "
+            "Remove it from the priors, or give the model another argument for it."
         )
-    return Prior({name: _distribution(f"problem.priors.{name}", given) for name, given in section.items()})
 
 
-def _distribution(where: str, given: Any) -> distributions.Distribution:
-    if not isinstance(given, dict):
-        raise TypeError(f"{where} must look like {{distribution: uniform, low: 0, high: 1}}, got {given!r}.")
-    given = dict(given)
-    spelt = str(given.pop("distribution", None)).lower()
-    name = next((name for name in _DISTRIBUTIONS if name.replace("_", "") == spelt.replace("_", "")), spelt)
-    check_choice(f"{where}.distribution", name, _DISTRIBUTIONS)
-    kind = _DISTRIBUTIONS[name]
-    allowed = [key for key in inspect.signature(kind).parameters if key != "validate_args"]
-    check_keys(where, given, [*allowed, "size", *(["median"] if name == "lognormal" else [])])
-    if "median" in given:
-        check_number(f"{where}.median", given["median"])
-        if "loc" in given:
-            raise ValueError(f"{where} must give loc or median, got both. loc is the logarithm of the median.")
-        given["loc"] = math.log(given.pop("median"))
-    size = given.pop("size", None)
-    arguments = {key: as_float64(f"{where}.{key}", value) for key, value in given.items()}
-    try:
-        if size is not None:
-            check_integer("size", size, 1)
-            arguments = {key: value.expand(size) for key, value in arguments.items()}
-        return kind(**arguments)
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise ValueError(f"{where}: {name} takes {', '.join(allowed)}, got {given}. {error}") from None
+def _fractional_case(
+    section: dict[str, Any], inputs: Inputs, columns: tuple[str, ...], device: Any, dtype: torch.dtype, problem: Any
+) -> Case:
+    field, default = field_on_grid(own_fractional.field_section(section["model"]))
+    prior, row = Prior(default), {}
+    if section["priors"]:
+        parameters = read_parameters(section["priors"], {}, ())
+        prior, row = parameters.prior, parameters.row
+        if len(row) != field.dimension:
+            raise ValueError(
+                f"problem.priors must give the field's {field.dimension} parameters, got {len(row)}. "
+                f"Write size: {field.dimension} in one prior, or leave the priors out."
+            )
+    forward, batch_size = own_fractional.fractional(section["model"], inputs, device, dtype)
+    held: Any = with_fixed(field, row)
+    return Case(problem(with_fixed(forward, row), prior, batch_size), columns, field=held)
+
+
+def _forecast(measured: list[_Measured], build: Builder, cov: np.ndarray | None) -> Forecast | None:
+    chosen, parts, inputs = [one for one in measured if one.experiment.forecast], [], []
+    for one in chosen:
+        forecast, model = one.experiment.forecast or {}, one.experiment.model
+        check_integer("problem.forecast.solves", forecast["solves"], 2)
+        inputs.append(new_inputs(forecast, one.experiment.data, one.data, one.headings, build.base))
+        parts.append(one.part(inputs[-1], forecast["constants"]))
+        told = model["function"] or model["interpolate"] or "inputs" in str(model["command"])
+        if not (told or forecast["constants"]):
+            raise ValueError(
+                "problem.forecast needs a way to tell the program the new inputs, got none. Pass {inputs} in "
+                "problem.model.command, or set problem.model.interpolate or problem.forecast.constants."
+            )
+    if not chosen:
+        return None
+    rows, width = [part.rows for part in parts], len(build.columns)
+    absolute, relative = np.full(width, math.nan), np.zeros(width)
+    for i, name in enumerate(build.columns):
+        if cov is not None:
+            absolute[i] = np.median(np.sqrt(np.abs(cov.diagonal()[i::width])))
+        elif noises := [one.noise[name] for one in chosen if name in one.noise]:
+            absolute[i], relative[i] = np.median([[noise.absolute, noise.relative] for noise in noises], 0)
+    return Forecast(
+        build(parts),
+        _inputs(chosen, inputs, rows),
+        (sum(rows), width) if width > 1 else (sum(rows),),
+        forecast["solves"],
+        model["batch_size"],
+        absolute,
+        relative,
+    )
+
+
+def _inputs(measured: list[_Measured], inputs: list[Inputs], rows: list[int]) -> Inputs:
+    """Stack the experiments' inputs, with one more column for their names."""
+    found = _stacked(inputs, rows)
+    if measured[0].experiment.name is not None:
+        names = np.repeat([str(one.experiment.name) for one in measured], rows)
+        found["experiment name" if "experiment" in found else "experiment"] = names
+    return found
+
+
+def _stacked(tables: Sequence[Inputs], rows: Sequence[int]) -> Inputs:
+    """Put tables one under the other. Where one lacks a column, that holds NaN, "" or NaT."""
+    found = {}
+    for name in dict.fromkeys(name for table in tables for name in table):
+        given = [table[name] for table in tables if name in table]
+        if len({column.dtype.kind for column in given}) > 1:
+            got = " and ".join(str(column[0]) for column in given)
+            raise ValueError(
+                f"Expected {name} to be of one kind in all experiments, got {got}. See problem.data.labels."
+            )
+        blank = np.array({"f": math.nan, "U": ""}.get(given[0].dtype.kind, "NaT"), given[0].dtype)
+        found[name] = np.concatenate([table.get(name, blank.repeat(n)) for table, n in zip(tables, rows, strict=True)])
+    return found

@@ -5,17 +5,23 @@ it to the workers of every launcher.
 """
 
 import io
+import logging
 from pathlib import Path
 from typing import Any
 
 import yaml
 from hydra.core.config_store import ConfigStore
+from hydra.core.hydra_config import HydraConfig
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from ...problem.problem import InverseProblem
 from ...tables.decoding import decode
-from . import config
+from . import config, limits
+from .own_noise import may_be_unknown
 from .settings import check_choice, check_keys
+
+log = logging.getLogger("torch_eki")
 
 _NAME = "problem_file"
 _MAX_BYTES = 1_000_000
@@ -36,7 +42,10 @@ def register(path: Path) -> str:
         raise ValueError(f"{path}: {error}") from None
     content = {key: value for key, value in content.items() if key not in _GROUPS}
     content["problem"]["base"] = str(path.absolute().parent / str(content["problem"].get("base", ".")))
-    defaults: list[Any] = ["own_problem", "_self_"]
+    # Settled in `method_and_update`, once the data are read. This guess lets method.budget=... be given as usual.
+    implied = "posterior" if _may_need_posterior(content["problem"]) else "direct"
+    ConfigStore.instance().store(f"{_NAME}_base", {"defaults": ["own_problem", "_self_", {"override method": implied}]})
+    defaults: list[Any] = [f"{_NAME}_base", "_self_"]
     for group, (name, options) in chosen.items():
         if options:  # These apply whenever their own name is chosen, also on the command line, and never otherwise.
             hidden = f"hydra/{_NAME}_{group}_{name}"  # --help lists no group under hydra/
@@ -47,6 +56,32 @@ def register(path: Path) -> str:
     return _NAME
 
 
+def method_and_update(settings: dict[str, Any], problem: InverseProblem) -> dict[str, Any]:
+    """Return the `method` and `update` sections that apply in this job. Posterior takes no rule, and gets None.
+
+    If neither the problem file nor the command line names a method, it is the one that the noise calls for.
+    """
+    hydra, method = HydraConfig.get(), settings.get("method")
+    named = {override.lstrip("+~").partition("=")[0] for override in hydra.overrides.task}
+    if hydra.job.config_name == _NAME:
+        stored: Any = OmegaConf.to_container(ConfigStore.instance().load(f"{_NAME}.yaml").node)
+        named |= {key.removeprefix("override ") for one in stored["defaults"] if isinstance(one, dict) for key in one}
+        if not any(key.partition(".")[0] == "method" for key in named):
+            method = _packaged("method/direct" if problem.noise.known_normal else "method/posterior")
+    if not (isinstance(method, dict) and method.get("name") == "posterior"):
+        return {"method": method, "update": settings.get("update")}
+    if any(key.partition(".")[0] == "update" for key in named):
+        log.warning("Note: update does not apply to method=posterior, and is ignored.")
+    return {"method": method, "update": None}
+
+
+def _may_need_posterior(problem: dict[str, Any]) -> bool:
+    experiments = problem.get("experiments")
+    sections = [problem, *(experiments.values() if isinstance(experiments, dict) else ())]
+    unknown = any(may_be_unknown(section.get("noise_std")) for section in sections if isinstance(section, dict))
+    return unknown or problem.get("noise_model", "normal") != "normal"
+
+
 def _read(path: Path) -> Any:
     if not path.is_file():
         raise ValueError(f"Expected a problem file at {path}, got none. Check the path.")
@@ -55,7 +90,10 @@ def _read(path: Path) -> Any:
     # Text pasted from a web page is often indented with no-break spaces.
     text = decode(path, path.read_bytes(), None).replace("\u00a0", " ")
     try:
-        return OmegaConf.to_container(OmegaConf.load(io.StringIO(text)))
+        limits.check_aliases(text)
+        content = OmegaConf.to_container(OmegaConf.load(io.StringIO(text)))
+        limits.check_interpolations(content)
+        return content
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         raise ValueError(
@@ -64,6 +102,8 @@ def _read(path: Path) -> Any:
         ) from None
     except (yaml.YAMLError, OmegaConfBaseException, OSError) as error:
         raise ValueError(f"{path}: expected YAML with a problem section, got an error: {error}") from None
+    except ValueError as error:
+        raise ValueError(f"{path}, {error}") from None
 
 
 def _packaged(name: str) -> dict[str, Any]:

@@ -15,6 +15,7 @@ from ... import (
     InverseProblem,
     LocalPC,
     PolynomialChaos,
+    Posterior,
     RegularizingEKI,
     Result,
     TemperedEKI,
@@ -24,7 +25,13 @@ from ...updates.base import UpdateRule
 
 T = TypeVar("T")
 
-METHODS: dict[str, type[Method]] = {"direct": Direct, "pc": PC, "ampc": AMPC, "local_pc": LocalPC}
+METHODS: dict[str, Callable[..., Method | Posterior]] = {
+    "direct": Direct,
+    "pc": PC,
+    "ampc": AMPC,
+    "local_pc": LocalPC,
+    "posterior": Posterior,
+}
 UPDATES: dict[str, type[UpdateRule]] = {
     "regularizing": RegularizingEKI,
     "tempered": TemperedEKI,
@@ -63,13 +70,15 @@ def build(where: str, section: Any, kinds: Mapping[str, Callable[..., T]], *argu
         raise type(error)(f"In {where}: {error}") from None
 
 
-def build_method(section: Any, problem: InverseProblem) -> Method:
+def build_method(section: Any, problem: InverseProblem) -> Method | Posterior:
     """Build the method, loading the files of earlier runs that it names."""
     if isinstance(section, Mapping) and section.get("surrogate") is not None:
         section = {**section, "surrogate": PolynomialChaos.load(str(section["surrogate"]), problem.prior)}
     if isinstance(section, Mapping) and section.get("solves") is not None:
         solves = Result.load(str(section["solves"])).solves
         if solves is None:
-            raise ValueError(f"method.solves must be the result of a local_pc run, got {section['solves']}.")
+            raise ValueError(
+                f"method.solves must be the result of a local_pc or posterior run, got {section['solves']}."
+            )
         section = {**section, "solves": solves}
     return build("method", section, METHODS)

@@ -1,0 +1,136 @@
+"""Reads `problem.noise_std` and `problem.noise_cov`."""
+
+import logging
+import math
+import re
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...checks import as_float64
+from ...tables.columns import read_columns
+from ...tables.messages import refusal
+from ...tables.numbers import parse_number
+from .own_data import Data
+from .own_priors import distribution
+from .settings import check_keys
+
+log = logging.getLogger("torch_eki")
+
+_ESTIMATE = "estimate"
+_PERCENTAGE = re.compile(r"([^%]+)%\s*(?:\+(.+))?")
+
+
+@dataclass(frozen=True)
+class ColumnNoise:
+    """The noise on one measured column of one experiment.
+
+    Attributes:
+        std: (rows,) standard deviations; NaN if the level is `unknown`.
+        absolute, relative: At a new row it is absolute + relative * |value|.
+        unknown: "estimate", or the keys of the level's prior.
+    """
+
+    std: np.ndarray
+    absolute: float = math.nan
+    relative: float = 0.0
+    unknown: Any = None
+
+
+def by_column(given: Any, columns: Sequence[str], all_columns: Collection[str]) -> dict[str, Any]:
+    """Return what `noise_std` says for each of an experiment's `columns`."""
+    if isinstance(given, dict) and ("distribution" not in given or "distribution" in all_columns):
+        check_keys("problem.noise_std", given, all_columns)
+        if absent := [name for name in columns if given.get(name) is None]:
+            raise ValueError(f"problem.noise_std must have every measured column, got no {', '.join(absent)}.")
+        return {name: given[name] for name in columns}
+    if isinstance(given, list) and len(columns) > 1:
+        if len(given) != len(columns):
+            raise ValueError(f"problem.noise_std must have one entry for each of {', '.join(columns)}, got {given}.")
+        return dict(zip(columns, given, strict=True))
+    return dict.fromkeys(columns, given)
+
+
+def is_keyword(given: Any) -> bool:
+    """Whether text has a meaning of its own, where the table has no column of that name."""
+    return isinstance(given, str) and (given.strip().lower() == _ESTIMATE or _percentage(given) is not None)
+
+
+def may_be_unknown(given: Any) -> bool:
+    """Whether `noise_std` asks for an estimate, unless the table says otherwise."""
+    if isinstance(given, dict | list):
+        return "distribution" in given or any(map(may_be_unknown, given.values() if isinstance(given, dict) else given))
+    return isinstance(given, str) and given.strip().lower() == _ESTIMATE
+
+
+def column_noise(given: Any, name: str, heading: str, data: Data, logarithmic: bool) -> ColumnNoise:
+    """Read what `noise_std` says for the measured column `name`. If `logarithmic`, the noise is on its logarithm."""
+    values = data.values[name]
+    if logarithmic:
+        fix = "Leave the cell empty, or use another noise_model"
+        data.require(heading, ~(values <= 0), "a positive value for log-normal noise", fix)
+    if isinstance(given, str) and given in data.table.values and not (given == heading and is_keyword(given)):
+        if is_keyword(given):
+            log.info("The noise on %s is read from the column %r of %s.", name, given, data.table.place)
+        std = data.table.values[given]
+        data.require(given, (std > 0) | np.isnan(values), "a positive standard deviation", "Correct the cell")
+        return ColumnNoise(std, float(np.median(std[~np.isnan(values)])))
+    if isinstance(given, str) and (parts := _percentage(given)):
+        share, floor = parts
+        if logarithmic:
+            if floor:
+                raise ValueError(f"Log-normal noise must be a plain percentage, got {given!r}. Remove the number.")
+            return ColumnNoise(np.full(len(values), share), share)
+        std = floor + share * np.abs(values)
+        fix = f'Give the noise a floor, as in noise_std: "{share * 100:g}% + 0.01"'
+        data.require(heading, ~(std == 0), f"a value of which {given} is above 0", fix)
+        return ColumnNoise(std, floor, share)
+    if isinstance(given, str | dict):
+        return ColumnNoise(np.full(len(values), math.nan), unknown=_ESTIMATE if isinstance(given, str) else given)
+    std = as_float64("problem.noise_std", given).numpy()
+    if isinstance(given, bool) or (std.size != 1 and std.shape != values.shape):
+        raise ValueError(
+            f'problem.noise_std must be one number, a column, a percentage such as "5%", or estimate, got {given!r}.'
+        )
+    return ColumnNoise(np.broadcast_to(std.ravel(), values.shape), float(np.median(std)))
+
+
+def joined(name: str, parts: Sequence[ColumnNoise | None], rows: Sequence[int]) -> Any:
+    """Return a column's entry in `InverseProblem`'s noise_std, from each experiment that has it and their `rows`."""
+    unknown = [part.unknown for part in parts if part]
+    if any(other != unknown[0] for other in unknown):
+        raise ValueError(
+            f"An estimated noise level is shared by all experiments, got different noise_std for {name}. For a level "
+            f"of its own, give the column another name in one experiment, as in value: {{{name}_2: {name}}}."
+        )
+    if unknown[0] is not None:
+        return distribution("problem.noise_std", unknown[0]) if isinstance(unknown[0], dict) else unknown[0]
+    return np.concatenate([part.std if part else np.ones(count) for part, count in zip(parts, rows, strict=True)])
+
+
+def read_covariance(path: Path, size: int, decimal: str | None) -> np.ndarray:
+    """Return the (size, size) matrix in a file."""
+    names = [f"column {i + 1}" for i in range(size)]
+    try:
+        matrix = read_columns(path, names, header=names, decimal=decimal)
+    except ValueError as error:
+        raise ValueError(
+            f"problem.noise_cov must be a {size} x {size} matrix, with a row and a column for each measured value, "
+            f"missing ones included. {error}"
+        ) from None
+    if len(matrix.lines) != size:
+        raise refusal(path, None, f"{size} rows", str(len(matrix.lines)), "Give one a measurement")
+    return np.stack(list(matrix.values.values()), 1)
+
+
+def _percentage(text: str) -> tuple[float, float] | None:
+    """Read "5%" or "5% + 0.01" as a share of the value and a floor."""
+    if (match := _PERCENTAGE.fullmatch(text.strip())) is None:
+        return None
+    percent, floor = (parse_number(part, "," if "," in part else ".") for part in (match[1], match[2] or "0"))
+    if percent is None or floor is None or percent <= 0 or floor < 0:
+        return None
+    return percent / 100, floor

@@ -1,0 +1,143 @@
+"""Reads `problem.priors`: a distribution for each parameter, or the value at which it is held."""
+
+import inspect
+import logging
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import distributions
+
+from ... import TruncatedNormal
+from ...checks import as_float64, check_integer, check_number
+from ...problem.priors import Prior
+from ...simulators.combined import fixed_numbers
+from .experiments import Experiment
+from .settings import check_choice, check_keys
+
+log = logging.getLogger("torch_eki")
+
+
+def _log_uniform(low: torch.Tensor, high: torch.Tensor) -> distributions.Distribution:
+    if not (low > 0).all():
+        raise ValueError("low must be above 0.")
+    return distributions.TransformedDistribution(
+        distributions.Uniform(low.log(), high.log()), distributions.ExpTransform()
+    )
+
+
+_DISTRIBUTIONS: dict[str, Any] = {
+    "normal": distributions.Normal,
+    "lognormal": distributions.LogNormal,
+    "uniform": distributions.Uniform,
+    "loguniform": _log_uniform,
+    "truncated_normal": TruncatedNormal,
+    "multivariate_normal": distributions.MultivariateNormal,
+    "exponential": distributions.Exponential,
+    "half_normal": distributions.HalfNormal,
+    "half_cauchy": distributions.HalfCauchy,
+    "cauchy": distributions.Cauchy,
+    "laplace": distributions.Laplace,
+    "gumbel": distributions.Gumbel,
+    "pareto": distributions.Pareto,
+    "weibull": distributions.Weibull,
+    "gamma": distributions.Gamma,
+    "inverse_gamma": distributions.InverseGamma,
+    "beta": distributions.Beta,
+    "student_t": distributions.StudentT,
+    "chi2": distributions.Chi2,
+    "fisher_snedecor": distributions.FisherSnedecor,
+    "kumaraswamy": distributions.Kumaraswamy,
+    "von_mises": distributions.VonMises,
+    "continuous_bernoulli": distributions.ContinuousBernoulli,
+    "relaxed_bernoulli": distributions.RelaxedBernoulli,
+}
+if hasattr(distributions, "GeneralizedPareto"):  # from torch 2.8
+    _DISTRIBUTIONS["generalized_pareto"] = distributions.GeneralizedPareto
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """The `prior` of those that are estimated, and a `row` with every one's value in order: NaN unless it is fixed."""
+
+    prior: Prior
+    row: dict[str, float]
+
+
+def read_parameters(section: Any, constants: dict[str, Any], experiments: Sequence[Experiment]) -> Parameters:
+    """Read the shared priors and each experiment's own. One of the shared `constants` fixes its namesake."""
+    entries = _entries("problem.priors", section, "", not any(one.priors for one in experiments))
+    for one in experiments:
+        entries |= _entries(f"problem.experiments.{one.name}.priors", one.priors, f"{one.name}.", False)
+    free: dict[str, Any] = {}
+    row: dict[str, float] = {}
+    for name, (where, given) in entries.items():
+        if isinstance(given, dict):
+            free[name] = distribution(where, given)
+            numbers = [math.nan] * Prior({name: free[name]}).dimension
+        elif isinstance(given, int | float | list) and not isinstance(given, bool):
+            numbers = fixed_numbers(where, given)
+        else:
+            raise TypeError(
+                f"{where} must look like {{distribution: uniform, low: 0, high: 1}}, or be a number that fixes it, "
+                f"got {given!r}."
+            )
+        if name in constants:
+            numbers = fixed_numbers(f"problem.model.constants.{name}", constants[name], len(numbers))
+            if free.pop(name, None) is not None:
+                log.info(
+                    "%s is held at %s by problem.model.constants, and its prior is not used.", name, constants[name]
+                )
+        row |= {name if len(numbers) == 1 else f"{name}[{i}]": number for i, number in enumerate(numbers)}
+    if not free:
+        raise ValueError("problem.priors must leave a parameter to estimate, got all of them fixed.")
+    return Parameters(Prior(free), row)
+
+
+def _entries(where: str, section: Any, prefix: str, required: bool) -> dict[str, tuple[str, Any]]:
+    if not isinstance(section, dict) or (required and not section) or not all(isinstance(n, str) for n in section):
+        raise ValueError(
+            f"{where} must map each parameter's name to its prior, as in "
+            f"k: {{distribution: lognormal, median: 30, scale: 1}}, got {section!r}. Quote names such as NO or 1."
+        )
+    return {prefix + name: (f"{where}.{name}", given) for name, given in section.items()}
+
+
+def distribution(where: str, given: dict[str, Any]) -> Any:
+    """Build the torch or SciPy distribution that `{distribution: name, arguments}` describes."""
+    given = dict(given)
+    name, kind, allowed = _kind(f"{where}.distribution", str(given.pop("distribution", None)).lower())
+    check_keys(where, given, [*allowed, "size", *(["median"] if name == "lognormal" else [])])
+    if "median" in given:
+        check_number(f"{where}.median", given["median"])
+        if "loc" in given:
+            raise ValueError(f"{where} must give loc or median, got both. loc is the logarithm of the median.")
+        given["loc"] = math.log(given.pop("median"))
+    size, scipy = given.pop("size", None), name.startswith("scipy.")
+    defaults = {"loc": 0} if scipy else {}  # so that `size` has an argument to act on
+    arguments = {key: as_float64(f"{where}.{key}", value) for key, value in (defaults | given).items()}
+    try:
+        if size is not None:
+            check_integer("size", size, 1)
+            arguments = {key: value.expand(size) for key, value in arguments.items()}
+        return kind(**{key: value.numpy() if scipy else value for key, value in arguments.items()})
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(f"{where}: {name} takes {', '.join(allowed)}, got {given}. {error}") from None
+
+
+def _kind(where: str, spelt: str) -> tuple[str, Any, list[str]]:
+    """Return a distribution's proper name, what builds it, and the names of its arguments."""
+    if spelt.startswith("scipy."):
+        from scipy import stats
+
+        kind = getattr(stats, spelt.removeprefix("scipy.").removeprefix("stats."), None)
+        if not isinstance(kind, stats.rv_continuous):
+            raise ValueError(f"{where} must be a continuous one of scipy.stats, such as scipy.triang, got {spelt!r}.")
+        return spelt, kind, [*(kind.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    bare = spelt.replace("_", "").replace("-", "")
+    name = next((name for name in _DISTRIBUTIONS if name.replace("_", "") == bare), spelt)
+    check_choice(where, name, _DISTRIBUTIONS)
+    kind = _DISTRIBUTIONS[name]
+    return name, kind, [key for key in inspect.signature(kind).parameters if key != "validate_args"]
