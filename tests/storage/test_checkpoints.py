@@ -6,6 +6,7 @@ import time
 import pytest
 import torch
 from cases import METHODS, RULES, Recorded, assert_same_result, decay, decay_problem
+from machines import default_signals
 from torch.distributions import LogNormal
 from workers import Logged
 
@@ -14,6 +15,7 @@ import torch_eki as eki
 
 def start(model, method, path):
     def run():
+        default_signals()
         eki.invert(decay_problem(eki.Function(model)), method, eki.TemperedEKI(), 10, checkpoint=path)
 
     process = multiprocessing.get_context("fork").Process(target=run)

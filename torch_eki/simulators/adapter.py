@@ -93,9 +93,9 @@ class _Job:
                 raise SolveFailed("the model gave NaN or infinity")
         except (Exception, SystemExit) as error:
             signals.reraise()
-            self._check_wanted()
             if accident := accident_in(error):
                 raise accident from None
+            self._check_wanted()
             if signals.count != heard:
                 raise Killed(f"{error} after a signal to this process") from None
             return self._failure(error)
@@ -187,7 +187,10 @@ def _in_parallel(executor: Executor, jobs: list[_Job]) -> Generator[tuple[_Job, 
         while waiting:
             with suppress(queue.Empty):  # a signal that reached another thread is handled only when this one wakes
                 future = finished.get(timeout=POLL_SECONDS)
-                yield waiting.pop(future), _outcome(future)
+                job = waiting.pop(future)
+                if waiting and not future.cancelled() and isinstance(future.exception(), Abandoned):
+                    continue  # another solve's accident has recalled it, and is still to come
+                yield job, _outcome(future)
     except BrokenExecutor as error:
         raise InversionError(
             f"A worker died and broke the executor ({error}). Resume from a checkpoint with a new one. "

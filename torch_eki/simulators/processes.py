@@ -31,7 +31,9 @@ def member_folder(parent: Path | None) -> Iterator[Path]:
     try:
         yield folder
     except Exception as error:
-        failed = accident_in(error) is None
+        failed = (accident := accident_in(error)) is None
+        if isinstance(accident, OSError) and (recall := Recall.current.get()) is not None:
+            recall.issue()  # or the room that is freed below would hide from the others that the disk was full
         raise
     finally:
         if not failed:
@@ -50,9 +52,9 @@ def run_program(arguments: Sequence[str], folder: Path, timeout: float | None) -
     if status:
         # A scheduler signals a job's processes one by one, and a program may answer with any status.
         time.sleep(_SETTLING_SECONDS)
-    if status != 0 and recall is not None and recall.issued:
-        raise Abandoned
     _check_room(folder, status)
+    if recall is not None and recall.issued:
+        raise Abandoned
     if status is None:
         raise SolveFailed(f"timed out after {timeout:g} s")
     if name := killing_signal(status):

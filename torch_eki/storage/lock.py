@@ -14,7 +14,7 @@ _TAKEN = (errno.EACCES, errno.EAGAIN, errno.EDEADLK)
 _READ_ONLY = (errno.EACCES, errno.EPERM, errno.EROFS)
 
 # Record locks are not passed on by fork and work over NFS, but they belong to a whole process, which must keep count.
-_holders: "weakref.WeakValueDictionary[tuple[int, Path], Lock]" = weakref.WeakValueDictionary()
+_holders: "weakref.WeakValueDictionary[tuple[int, int, int, str], Lock]" = weakref.WeakValueDictionary()
 _counting = threading.RLock()
 
 
@@ -41,17 +41,17 @@ class Lock:
         if self._replaced:
             raise InUse(f"Expected {self.path} to be this run's, but a later one has taken it over. Go on with that.")
         self.path.parent.mkdir(parents=True, exist_ok=True)
-        target = self.path.resolve()
-        file = target.with_name(f".{target.name}.lock")
+        file, folder = self.path.absolute().with_name(f".{self.path.name}.lock"), self.path.parent.stat()
+        key = os.getpid(), folder.st_dev, folder.st_ino, file.name
         with _counting:
-            if (holder := _holders.get((os.getpid(), file))) is not None and holder._release and holder._release.alive:
+            if (holder := _holders.get(key)) is not None and holder._release and holder._release.alive:
                 if not holder.idle:
                     raise self._refusal("in this process")
                 holder.release()
                 holder._replaced = True
             if (descriptor := self._open(file)) is not None:
                 self._release = weakref.finalize(self, _let_go, descriptor, file, os.getpid())
-                _holders[os.getpid(), file] = self
+                _holders[key] = self
 
     def release(self) -> None:
         with _counting:
