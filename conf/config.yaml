@@ -11,11 +11,13 @@ repeats: 1 # runs on the same data, with seeds seed, seed + 1, ...
 share_surrogate: false # repeats reuse the first one's prior surrogate, and each is charged its solves
 ensemble_size: ${oc.select:example.ensemble_size,100}
 device: auto # auto, cpu, cuda or cuda:N
+algebra_device: null # cpu keeps the ensemble's small algebra there, and only the model on the GPU
 dtype: float64
 threads: 1 # torch threads a job
 max_failed_fraction: 0.5
 checkpoint: false # save every solve, so that a run into the same folder resumes
 figures: true
+check: false # make one solve at the prior's centre, draw it against the data, and stop
 problem: null # your own, in place of an example: torch-eki problem.yaml
 
 hydra:
@@ -40,6 +42,7 @@ hydra:
 
         torch-eki [key=value ...]               run an example of the paper
         torch-eki PROBLEM.yaml [key=value ...]  run your own model and data
+        torch-eki check PROBLEM.yaml            try them with one solve
         torch-eki -m method=direct,ampc ...     sweep over the values
         torch-eki report FOLDER                 write a sweep's tables and figures
 

@@ -30,7 +30,8 @@ def main() -> None:
 
             report.main(sys.argv[2:])
         else:
-            sys.argv[1:], name = _hydra_arguments(sys.argv[1:])
+            given = ["check=true", *sys.argv[2:]] if sys.argv[1:2] == ["check"] else sys.argv[1:]
+            sys.argv[1:], name = _hydra_arguments(given)
             with stoppable():
                 hydra.main(str(config.FOLDER), name, version_base="1.3")(_task)()
     except KeyboardInterrupt:

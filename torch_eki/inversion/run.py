@@ -176,8 +176,8 @@ class Run:
         return "offline" if self.loop.offline_evaluations is None else "online"
 
     def _clock(self) -> float:
-        if self.problem.device.type == "cuda" and torch.cuda.is_initialized():
-            torch.cuda.synchronize(self.problem.device)  # or queued work would be charged to whatever comes next
+        if self.problem.model_device.type == "cuda" and torch.cuda.is_initialized():
+            torch.cuda.synchronize(self.problem.model_device)  # or queued work would be charged to whatever comes next
         return time.perf_counter()
 
     @contextmanager

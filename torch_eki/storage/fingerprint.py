@@ -80,7 +80,3 @@ def _sums(tensor: Tensor) -> Tensor:
     values = values.nan_to_num(0, 0, 0)
     weights = 2 + torch.arange(len(values), dtype=torch.float64, device="cpu").sin()
     return torch.stack([weights.new_tensor(len(values)), values.abs().sum(), (2 * values.abs() + values) @ weights])
-
-
-def same_signature(first: Tensor, second: Tensor) -> bool:
-    return matches(first, second, single=True)

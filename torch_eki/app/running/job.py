@@ -2,7 +2,6 @@
 
 import logging
 import traceback
-from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -14,7 +13,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
-from ... import PC, InversionError, Result, invert
+from ... import PC, InversionError, Posterior, Result, invert
 from ...checks import check_flag, check_integer
 from ...simulators.accidents import accident_in
 from ...storage.files import replacing
@@ -24,11 +23,13 @@ from ..reading.case import Case
 from ..reading.devices import choose_device, claim_gpu, needs_cpu
 from ..reading.examples import example_case
 from ..reading.own_problem import own_case
+from ..reading.problem_file import method_and_update
 from ..reading.settings import UPDATES, build, build_method, check_choice
 from ..writing import summary
 from ..writing.console import shown
 from ..writing.outputs import ERROR_FILE
 from ..writing.recorder import Recorder
+from .check import check_case
 from .stopping import Cancelled, stoppable
 
 _DTYPES = {"float64": torch.float64, "float32": torch.float32}
@@ -52,7 +53,7 @@ def run_job(given: DictConfig) -> None:
         lock.acquire()
         (folder / ERROR_FILE).unlink(missing_ok=True)
         varied = config.varied(sweep, hydra.overrides.task) if sweep else {}
-        place = _Place(folder, sweep, int(hydra.job.num) if sweep else 0, varied, hydra.overrides.task)
+        place = _Place(folder, sweep, int(hydra.job.num) if sweep else 0, varied)
         _run(config.plain(given), place)
     except (Exception, Cancelled) as error:
         message = _explain(error, folder, f"hydra.{kind}.dir={shown(sweep or folder)}")
@@ -72,13 +73,12 @@ def run_job(given: DictConfig) -> None:
 
 
 class _Place(NamedTuple):
-    """A job's folder and overrides and, in a sweep, that one's folder, the job's number and what differs."""
+    """A job's folder and, in a sweep, that one's folder, the job's number and what differs."""
 
     folder: Path
     sweep: Path | None
     number: int
     varied: dict[str, str]
-    overrides: Sequence[str]
 
 
 def _run(settings: dict[str, Any], place: _Place, cpu: bool = False) -> None:
@@ -120,21 +120,21 @@ def _explain(error: BaseException, folder: Path, resume: str) -> str:
 
 class _Job:
     def __init__(self, settings: dict[str, Any], place: _Place, stack: ExitStack, cpu: bool) -> None:
+        settings = {"check": False, "algebra_device": None} | settings  # which a user's own config may lack
         for key, least in (("seed", 0), ("repeats", 1), ("threads", 1)):
             check_integer(key, settings[key], least)
-        for key in ("share_surrogate", "checkpoint", "figures"):
+        for key in ("share_surrogate", "checkpoint", "figures", "check"):
             check_flag(key, settings[key])
         check_choice("dtype", settings["dtype"], _DTYPES)
+        if settings["algebra_device"] is not None:
+            check_choice("algebra_device", settings["algebra_device"], ["cpu"])
         self.settings, self.place, self.folder, self.stack = settings, place, place.folder, stack
-        name = "cpu" if cpu or (settings["device"] == "auto" and _solves_on_cpu(settings)) else settings["device"]
+        name = "cpu" if cpu else settings["device"]
         self.device = choose_device(name, claim_gpu(name, place.number, place.sweep, stack) if place.sweep else 0)
         if self.device.type == "cuda":
             torch.cuda.set_device(self.device)
         torch.set_num_threads(settings["threads"])
-        self.update = build("update", settings.get("update"), UPDATES)
         self.case = self._build_case()
-        self.method = build_method(settings.get("method"), self.case.problem)
-        self.recorder = stack.enter_context(Recorder(self.case, settings, self.folder, place.sweep, place.varied))
 
     def _build_case(self) -> Case:
         example, problem, dtype = (
@@ -147,11 +147,23 @@ class _Job:
                 f"Expected either an example or your own problem, got {'both' if example else 'neither'}. "
                 "Run torch-eki example=example1, or torch-eki PROBLEM.yaml."
             )
+        algebra_device = self.settings["algebra_device"] and torch.device("cpu")
         if example is not None:
-            return example_case(example, self.device, dtype)
-        return own_case(problem, self.device, dtype, self.folder, self.stack)
+            return example_case(example, self.device, dtype, algebra_device)
+        return own_case(problem, self.device, dtype, self.folder, self.stack, algebra_device)
 
     def run(self) -> None:
+        if self.settings["check"]:
+            check_case(self.case, self.folder)
+            return
+        settings, place = self.settings, self.place
+        settings |= method_and_update(settings, self.case.problem)
+        self.method = build_method(settings["method"], self.case.problem)
+        self.update = None if isinstance(self.method, Posterior) else build("update", settings["update"], UPDATES)
+        self.recorder = self.stack.enter_context(Recorder(self.case, settings, self.folder, place.sweep, place.varied))
+        self._repeat()
+
+    def _repeat(self) -> None:
         settings, first_seed = self.settings, self.settings["seed"]
         self.recorder.announce(self.place.number, self.method, self.update)
         first = self._invert(first_seed, [self.recorder.iteration])
@@ -177,12 +189,6 @@ class _Job:
             max_failed_fraction=self.settings["max_failed_fraction"],
             progress=self.recorder.progress,
         )
-
-
-def _solves_on_cpu(settings: dict[str, Any]) -> bool:
-    """Say whether the model is a program or a function of one member, and so has no use for a GPU of ours."""
-    model = (settings["problem"] or {}).get("model") or {}
-    return bool(model.get("command") or (model.get("function") and not model.get("batched")))
 
 
 def _charged(result: Result, first: Result) -> Result:

@@ -16,7 +16,7 @@ from ..reading import config
 # A job carries on from its checkpoints when these change, so it keeps its folder unless the sweep varies them.
 _FREE = (
     *LIMITS,
-    *("repeats", "figures", "checkpoint", "threads", "device", "algebra_device", "max_failed_fraction"),
+    *("repeats", "figures", "check", "checkpoint", "threads", "device", "algebra_device", "max_failed_fraction"),
     *("problem.base", "problem.model.workers", "problem.model.timeout", "problem.model.slurm"),
 )
 
