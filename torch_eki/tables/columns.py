@@ -77,7 +77,10 @@ def read_columns(
     table = replace(table, fewest_numbers=max(1, len(set(numeric) - set(may_be_empty))))
     last = layout.width - 1
     layout = replace(layout, ends_in_text=layout.delimiter != SPACES and last in _of_kind(where, kinds, "label"))
-    rows = Rows(table, layout, list(where.values()), _of_kind(where, kinds), _of_kind(where, kinds, "label"))
+    only_labels = all(kinds.get(name) == "label" or name in may_be_empty for name in where)
+    rows = Rows(
+        table, layout, list(where.values()), _of_kind(where, kinds), _of_kind(where, kinds, "label"), only_labels
+    )
     found, lines = rows.read()
     cells = dict(zip(where, found, strict=True))
 
@@ -131,16 +134,20 @@ def _locate(
 
 
 def _kinds(table: Table, layout: Layout, where: dict[str, int], text: Collection[str]) -> dict[str, str]:
-    """Say "time" or "label" for each of the `text` columns in which most of the first rows hold no number."""
+    """Say "time" or "label" for each of the `text` columns in which most of the first rows hold no number.
+
+    A column such as "5 min", "10 min" is neither: it is refused later, as numbers with units.
+    """
     wanted, loose = list(where.values()), [where[name] for name in text]
-    lines = (table.lines[i] for i in table.uncommented(layout.header_lines.stop, _SAMPLE_LINES if text else 0))
-    rows = [layout.cells(line) for line in lines if layout.fits(line, wanted, loose)]
+    lines = [table.lines[i] for i in table.uncommented(layout.header_lines.stop, _SAMPLE_LINES if text else 0)]
+    lines = [line for line in lines if layout.fits(line, wanted, loose)] or lines
+    rows = [cells for cells in map(layout.cells, lines) if layout.has_shape(cells, wanted)]
     kinds = {}
     for name in text:
         cells = [row[where[name]] for row in rows if not is_missing(row[where[name]])]
         if 2 * sum(map(is_time, cells)) > len(cells):
             kinds[name] = "time"
-        elif 2 * sum(map(starts_as_number, cells)) < len(cells):
+        elif 2 * sum(map(is_number, cells)) < len(cells) and not all(map(starts_as_number, cells)):
             kinds[name] = "label"
     return kinds
 

@@ -33,6 +33,7 @@ def to_lines(path: Path, data: bytes, encoding: str | None) -> list[str]:
     text = decode(path, data, encoding).rstrip("\0\x1a")
     for invisible in "\ufeff\u200b\u200e\u200f\u2060":
         text = text.replace(invisible, "")
+    text = re.sub(r"\x1b\[[\d;]*[mK]", "", text)  # the colours of a program that thinks it writes to a terminal
     text = text.replace("\r\n", "\n").replace("\r", "\n")
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1

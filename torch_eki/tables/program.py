@@ -80,8 +80,10 @@ def table_columns(table: Table, names: Sequence[Name]) -> np.ndarray:
     except Refusal as error:
         key = "output_columns" if isinstance(error, NoHeader) or "column" in error.cause else "output_file"
         raise Unreadable(error.cause, key, _has_numbers(table)) from None
-    text = "".join(map("".join, columns))
-    mark = "," if "," in text and "." not in text else "."  # programs do not group thousands
+    commas = [cell for column in columns for cell in column if "," in cell]
+    # Unlike a person, a program that writes 1,234 means a decimal comma, unless it writes points too.
+    points = any("." in cell and "," not in cell for column in columns for cell in column) if commas else True
+    mark = "." if points or any(computed_number(cell, ",") is None for cell in commas) else ","
     values = [[computed_number(cell, mark) if cell.strip() else np.nan for cell in column] for column in columns]
     for name, cells, numbers in zip(names, columns, values, strict=True):
         if None in numbers:

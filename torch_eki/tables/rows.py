@@ -19,12 +19,20 @@ class Rows:
         wanted: The positions of the columns to read.
         text: Those of them that do not hold numbers.
         labels: Those of `text` that hold no dates or times either, and so say nothing of what is a row.
+        only_labels: Whether a row needs nothing but its labels, since all its numbers may be missing.
     """
 
     def __init__(
-        self, table: Table, layout: Layout, wanted: Sequence[int], text: Collection[int], labels: Collection[int]
+        self,
+        table: Table,
+        layout: Layout,
+        wanted: Sequence[int],
+        text: Collection[int],
+        labels: Collection[int],
+        only_labels: bool = False,
     ) -> None:
         self.table, self.layout, self.wanted, self.text = table, layout, wanted, text
+        self.only_labels = only_labels
         self.telling = [i for i in wanted if i not in labels]
 
     def read(self) -> tuple[list[list[str]], list[int]]:
@@ -33,6 +41,7 @@ class Rows:
         self._refuse_rows_above_header()
         flat: list[str] = []
         numbers: list[int] = []
+        unmeasured: list[tuple[list[str], int]] = []  # labels alone are rows if more follow, and notes if not
         footnote, resume, first = None, layout.header_lines.stop, (self.telling or wanted)[0]
         for index, line in enumerate(table.lines):
             if index < resume or not line.strip():
@@ -46,7 +55,11 @@ class Rows:
                 cells, resume = record
             shaped = len(cells) == width or layout.has_shape(cells, wanted)
             if not (shaped and _PLAIN_START.match(cells[first])):
-                if self._is_empty(cells, shaped) or self._repeats_header(line):
+                if self._is_empty(cells, shaped):
+                    if shaped and self._is_labelled(cells):
+                        unmeasured.append((cells, index))
+                    continue
+                if self._repeats_header(line):
                     continue
                 if self._is_text(line, cells, shaped):
                     # A program's messages may interrupt its table, but the header of another table ends it.
@@ -57,6 +70,10 @@ class Rows:
                     raise self._misshapen(index, len(cells))
             if footnote is not None:
                 raise table.error(footnote, "a row of numbers", f"Correct it, or {LEAVE_OUT}")
+            while unmeasured:
+                earlier, at = unmeasured.pop(0)
+                flat += [earlier[i] for i in wanted]
+                numbers.append(at + 1)
             flat += [cells[i] for i in wanted]
             numbers.append(index + 1)
         if not numbers:
@@ -98,6 +115,11 @@ class Rows:
             return False  # NaN from a program is a failed solve, which must not be interpolated over
         return all(map(is_missing, telling))
 
+    def _is_labelled(self, cells: list[str]) -> bool:
+        """Whether a row without numbers has all its inputs, because those are labels."""
+        labels = [cells[i] for i in self.wanted if i not in self.telling]
+        return self.only_labels and bool(labels) and all(map(str.strip, labels))
+
     def _is_text(self, line: str, cells: list[str], shaped: bool) -> bool:
         """Whether a line is a title, units or a footnote, with too little in it to be a measurement."""
         numbers, words = count_numbers(line)
@@ -105,7 +127,7 @@ class Rows:
         if self.table.from_program:
             if shaped and all(starts_as_number(cell) or is_missing(cell) for cell in telling):
                 return False
-            return words > numbers or not (starts_as_number(cells[0]) or is_missing(cells[0]))
+            return words > numbers or (words == numbers and not starts_as_number(cells[0]))
         if not self.telling:
             return not shaped
         enough = numbers >= self.table.fewest_numbers and not self.layout.grid
