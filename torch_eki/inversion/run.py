@@ -176,8 +176,9 @@ class Run:
         return "offline" if self.loop.offline_evaluations is None else "online"
 
     def _clock(self) -> float:
-        if self.problem.model_device.type == "cuda" and torch.cuda.is_initialized():
-            torch.cuda.synchronize(self.problem.model_device)  # or queued work would be charged to whatever comes next
+        device = self.problem.model_device or self.problem.device
+        if device.type == "cuda" and torch.cuda.is_initialized():
+            torch.cuda.synchronize(device)  # or queued work would be charged to whatever comes next
         return time.perf_counter()
 
     @contextmanager
