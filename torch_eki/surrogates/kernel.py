@@ -34,10 +34,10 @@ class KernelFit:
         units = (torch.arange(len(self.coefficients), device=rows.device)[:, None] == places).double()
         return self.coefficients[places] / (units * self._solve(units)).sum(0)[:, None]
 
-    def __call__(self, points: Tensor) -> Tensor:
-        """Map (rows, d) `points` to (rows, k)."""
+    def __call__(self, points: Tensor, exact: bool = False) -> Tensor:
+        """Map (rows, d) `points` to (rows, k). `exact` distances are slower, and smooth enough for differences."""
         count = len(self.points)
-        kernel = self._kernel(points, self.points) @ self.coefficients[:count]
+        kernel = self._kernel(points, self.points, exact) @ self.coefficients[:count]
         return kernel.addmm_(self._trend(points), self.coefficients[count:])
 
     def least_known(self, candidates: Tensor, counts: list[tuple[slice, int]]) -> list[int]:

@@ -11,9 +11,9 @@ from torch import Tensor
 from ...checks import check_integer
 from ...randomness import RandomStream
 from ...updates.state import StopReason
+from ..archive import usable_solves
 from ..model import Solving, TrueModel
 from . import verdicts
-from .earlier import earlier_solves
 from .ledger import Ledger, OutOfSolves
 from .outcome import Outcome, Progress
 from .patch import PARTICLES, Patch
@@ -42,7 +42,7 @@ class Emulated:
             check_integer(
                 "budget", method.budget, problem.prior.dimension + 5, "The first slopes and one check need that."
             )
-        self._earlier = None if method.solves is None else earlier_solves(problem, method.solves)
+        self._earlier = None if method.solves is None else usable_solves(problem, method.solves)
         self.load_state_dict({"requests": []})
 
     def stage(self) -> Solving[Progress | Outcome]:

@@ -1,5 +1,6 @@
 """The emulator of the residuals around one mode, with the settings that best predict the solves left out."""
 
+import itertools
 import math
 from dataclasses import dataclass
 
@@ -8,8 +9,8 @@ from torch import Tensor
 
 from ...surrogates.kernel import KernelFit
 from .compression import compress
-from .descent import Minimum
 from .ledger import Ledger, Solve
+from .minimum import Minimum
 
 # What is chosen by leave-one-out error, each in order, so that a choice can move to a neighbour.
 OPTIONS: dict[str, tuple[float, ...]] = {
@@ -19,10 +20,11 @@ OPTIONS: dict[str, tuple[float, ...]] = {
     "smoothness": (2.5, 4.5),
     "nugget": (1e-14, 1e-11, 1e-8, 1e-6, 1e-4, 1e-2, 1.0),
     "reach": (2.0, 5.0, 15.0),  # how far from the cloud a solve may lie, in its radii
+    "ceiling": (20.0, 100.0, 1e3, math.inf),  # how far its cost may lie above a typical draw's
 }
-FIRST_CHOICE = {"physical": 0, "whitening": 1, "length": 2, "smoothness": 0, "nugget": 0, "reach": 1}
+FIRST_CHOICE = {"physical": 0, "whitening": 1, "length": 2, "smoothness": 0, "nugget": 0, "reach": 1, "ceiling": 2}
 _MOST_SOLVES = 500  # in one fit
-_MOST_TRIALS = 30
+_MOST_TRIALS = 36
 _HARMLESS = 0.02  # an error, in units of the noise, below which choices are equally good
 _CHUNK = 2**19  # numbers a block, which keeps the kernel in the cache
 
@@ -60,6 +62,10 @@ class Emulator:
         self._pool, self._distances = _nearest(ledger, cloud, mode.stencil, judges)
         self._latent = torch.stack([solve.latent for solve in self._pool])
         self.columns = compress(ledger, self._pool)
+        costs = self._distances.new_tensor([solve.cost for solve in self._pool])
+        measured = {solve.index for solve in mode.stencil}
+        self._excess = (costs - costs.min() - 2 * len(cloud.center)).clamp_min(0)
+        self._excess[[row for row, solve in enumerate(self._pool) if solve.index in measured]] = 0
         judged = {solve.index for solve in judges}
         self._judged = torch.tensor([solve.index in judged for solve in self._pool], device=self._latent.device)
         # Physical units are rescaled so that they agree with latent ones at the cloud's centre.
@@ -87,10 +93,12 @@ class Emulator:
     def output_spread(self, points: Tensor) -> Tensor:
         """Return the (observations,) standard deviations of the outputs over (n, parameters) latent `points`."""
         rows = self._rows(self.choice)
-        count, features = int(rows.sum()), self.features(points, self.choice)
+        features = self.features(points, self.choice)
         weights = self._fit(self.choice, torch.diag(rows.double())[:, rows])(features)
         factor = torch.linalg.qr((weights - weights.mean(0)) / math.sqrt(max(1, len(points) - 1)), mode="r").R
-        outputs = torch.stack([self.ledger.outputs[solve.index] for solve in self._pool[:count]])
+        outputs = torch.stack(
+            [self.ledger.outputs[solve.index] for solve in itertools.compress(self._pool, rows.tolist())]
+        )
         return (factor @ outputs.sub_(outputs[0].clone())).norm(dim=0)
 
     def features(self, latent: Tensor, choice: dict[str, int]) -> Tensor:
@@ -103,7 +111,8 @@ class Emulator:
         return (offsets @ (self.cloud.directions / (scales * unit))).nan_to_num(1e6).clamp(-1e6, 1e6)
 
     def _rows(self, choice: dict[str, int]) -> Tensor:
-        return self._distances <= OPTIONS["reach"][choice["reach"]]
+        reach, ceiling = (OPTIONS[name][choice[name]] for name in ("reach", "ceiling"))
+        return (self._distances <= reach) & (self._excess <= ceiling)
 
     def _fit(self, choice: dict[str, int], values: Tensor) -> KernelFit:
         rows = self._rows(choice)
@@ -111,8 +120,12 @@ class Emulator:
         return KernelFit(self.features(self._latent[rows], choice), values[rows], smoothness, nugget)
 
     def _score(self, choice: dict[str, int]) -> float:
-        errors = self._fit(choice, self.columns.values).left_out(self._judged[self._rows(choice)])
-        score = float(((errors * self.columns.weights).square().sum(1) + _HARMLESS**2).pow(0.25).mean().log())
+        fit, rows = self._fit(choice, self.columns.values), self._rows(choice)
+        errors = self.columns.values[self._judged] - fit(self.features(self._latent[self._judged], choice))
+        errors[rows[self._judged]] = fit.left_out(self._judged[rows])
+        # Off the posterior, an error matters only beside the distance to it.
+        squares = (errors * self.columns.weights).square().sum(1) / (1 + self._excess[self._judged])
+        score = float((squares + _HARMLESS**2).pow(0.25).mean().log())
         return score if math.isfinite(score) else math.inf
 
     def _choose(self) -> None:

@@ -29,7 +29,8 @@ class Fit:
         self.standard = residuals / self.scales[likelihood.group]
         self.known = likelihood.group == likelihood.levels
         self.count = int(self.known.sum())
-        self._squares = float((residuals * likelihood.weights(residuals, levels))[self.known].square().sum())
+        self._weighted = residuals * likelihood.weights(residuals, levels)
+        self._squares = float(self._weighted[self.known].square().sum())
 
     @property
     def misfit(self) -> float:
@@ -39,14 +40,14 @@ class Fit:
     def too_large(self) -> bool:
         from scipy.special import chdtrc
 
-        return self.count > 0 and chdtrc(self.count, self._squares) < _TAIL
+        return self.count > 0 and float(chdtrc(self.count, self._squares)) < _TAIL
 
     @property
     def too_small(self) -> bool:
         from scipy.special import chdtr
 
         freedom = self.count - self.problem.prior.dimension
-        return freedom > 0 and chdtr(freedom, self._squares) < _TAIL
+        return freedom > 0 and float(chdtr(freedom, self._squares)) < _TAIL
 
     @property
     def noise_factor(self) -> float:
@@ -60,23 +61,29 @@ class Fit:
 
     @property
     def unexplained(self) -> Tensor:
-        """(levels,) booleans: whether the fit leaves much of the data's variance to an unknown level."""
+        """(levels + 1,) booleans: whether the fit leaves much of a group's variation to the noise."""
         problem, likelihood = self.problem, self.likelihood
         data = problem.observed(problem.observations)
         data = data.log() if problem.noise.model == "lognormal" else data
         centered = data - (likelihood.sums(data) / likelihood.counts)[likelihood.group]
-        return (self.scales**2 * likelihood.counts > _UNEXPLAINED * likelihood.sums(centered**2))[:-1]
+        left = self.scales**2 * likelihood.sums(self._weighted**2)
+        return left > _UNEXPLAINED * likelihood.sums(problem.noise.whiten_(centered[None])[0] ** 2)
+
+    @property
+    def poor(self) -> bool:
+        """Whether the fit looks like that of a wrong basin."""
+        return bool(self.unexplained[:-1].any() or (self.too_large and self.unexplained[-1]))
 
     @property
     def doubtful(self) -> bool:
         """Whether a better basin is worth looking for."""
-        return self.too_large or bool(self.unexplained.any())
+        return self.too_large or self.poor
 
     @property
     def streaky(self) -> bool:
         """Whether an unknown level takes up much of the data, although the residuals in a column are not noise."""
         problem, likelihood = self.problem, self.likelihood
-        suspect = torch.cat([self.unexplained, self.known.new_zeros(1)])[likelihood.group]
+        suspect = self.unexplained[likelihood.group] & ~self.known
         table = torch.zeros_like(problem.observations)
         table[~problem.observations.isnan()] = self.standard * suspect
         table = table.reshape(max(problem.shape[:1], default=1), -1)

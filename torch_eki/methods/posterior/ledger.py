@@ -1,5 +1,6 @@
 """Every solve of a Posterior run, in order. A resumed run replays its algorithm on them."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -35,6 +36,10 @@ class Solve:
     levels: Tensor
     cost: float
     wild: bool
+
+    def usable_beside(self, other: "Solve") -> bool:
+        """Say whether one smooth fit can hold this solve and the good solve `other`."""
+        return math.isfinite(self.cost) and self.wild <= other.wild
 
 
 class Ledger:

@@ -10,17 +10,19 @@ from ...randomness import RandomStream
 from ...sampling import smc
 from ...sampling.proposal import Mixture, Ridge
 from ..model import Solving
-from .descent import Minimum
 from .emulator import FIRST_CHOICE, Cloud, Emulator
 from .ledger import Ledger, Solve
+from .minimum import Minimum
 from .walls import Walls
 
 TOLERANCE = 0.35  # the test's root-mean-square error in log density, at the draws where the emulator is least sure
 PASSES = 2  # rounds in a row
+_CLEAR = 0.08  # an error so small that one round is enough, unless it is the first
 PARTICLES = 1000
 _LEAST_TESTS = 4
 _DRIFT = 0.45  # the most that a refit may move a quantile, in standard deviations; sampling alone gives up to 0.3
 _PROBE_REACH = 3.7  # in standard deviations along a ridge
+_WIDER = 2.5
 _JUDGES = 60
 _MOST_STEPS = 30
 _ROUND, _FINAL = smc.Effort(3, 24, 0.35), smc.Effort(8, 90, 0.1)
@@ -45,7 +47,6 @@ class Patch:
         self.passes = 0
         self._tested: list[Solve] = []
         self._choice = FIRST_CHOICE
-        self._quantiles: Tensor | None = None
         model = mode.model
         self.cloud = Cloud(model.solve.latent, model.directions, model.curvatures.rsqrt())
         spreads = torch.cat([self.cloud.spreads, ledger.likelihood.level_spreads(model.solve.levels)])
@@ -63,12 +64,21 @@ class Patch:
         self._choice = self.emulator.choice
         if self.walls.regions:
             self.walls.place(self._good(), self.cloud)
-        self.particles = self.sample(PARTICLES, _ROUND)
-        points = self.particles.points
+        self._adopt(self.sample(PARTICLES, _ROUND))
+        if self.passed:
+            # Moves creep along a thin ridge. Tempering from far outside the draws finds the rest of it.
+            points = self.particles.points
+            whole = Cloud.of(points)
+            wide = Ridge.gaussian(whole.center, whole.directions, (_WIDER * whole.spreads).clamp_max(1.5))
+            found = self.sample(PARTICLES, _ROUND, Mixture([wide], points.new_ones(1)))
+            if _drifts(points, found.points) and found.evidence > self.particles.evidence - 0.3:
+                self._adopt(found)
+
+    def _adopt(self, particles: smc.Particles) -> None:
+        if self.errors and _drifts(self.particles.points, particles.points):
+            self.passes = min(self.passes, PASSES - 1)  # the test saw only where the earlier draws lay
+        self.particles, points = particles, particles.points
         self.cloud, self.proposal = Cloud.of(points[:, : len(self.cloud.center)]), Mixture.fit(points)
-        before, self._quantiles = self._quantiles, points.quantile(points.new_tensor([0.05, 0.5, 0.95]), 0)
-        if before is not None and ((self._quantiles - before).abs() > _DRIFT * (before[2] - before[0]) / 3.29).any():
-            self.passes = min(self.passes, PASSES - 1)  # the test saw only where the last emulator had mass
 
     def log_density(self, points: Tensor, walled: bool = True) -> Tensor:
         """Return the (n,) emulated log density of (n, parameters + levels) `points`; minus infinity off the patch."""
@@ -78,10 +88,13 @@ class Patch:
             barred |= torch.cdist(latent, self.rivals).amin(1) < (latent - self.mode.model.solve.latent).norm(dim=1)
         return self.emulator.log_density(points).masked_fill(barred, -math.inf)
 
-    def sample(self, count: int, effort: smc.Effort = _FINAL, walled: bool = True) -> smc.Particles:
-        """Temper `count` particles from the latest proposal to the emulator's posterior."""
+    def sample(
+        self, count: int, effort: smc.Effort = _FINAL, start: Mixture | None = None, walled: bool = True
+    ) -> smc.Particles:
+        """Temper `count` particles from `start`, or else the latest proposal, to the emulator's posterior."""
         target = functools.partial(self.log_density, walled=walled)
-        points, base = self.proposal.sample(count, self.random), self.proposal.log_density
+        start = start or self.proposal
+        points, base = start.sample(count, self.random), start.log_density
         particles = smc.Particles(points, target(points))
         for _ in range(_MOST_STEPS):
             particles = smc.reweight(particles, base, self.random)
@@ -102,9 +115,9 @@ class Patch:
         counts = [(slice(len(draws)), count - beyond), (slice(len(draws), None), beyond)]
         points = candidates[self.emulator.least_known(candidates[:, :dimension], counts)]
         solves = yield from self.ledger.solve(points[:, :dimension])
-        lost = yield from self._explain_failures([solve for solve in solves if not _usable(solve, self.mode)])
+        lost = yield from self._explain_failures([solve for solve in solves if not self._usable(solve)])
 
-        rows = [row for row, solve in enumerate(solves) if _usable(solve, self.mode)]
+        rows = [row for row, solve in enumerate(solves) if self._usable(solve)]
         error = math.inf
         if rows:
             points, good = points[rows], [solves[row] for row in rows]
@@ -114,12 +127,13 @@ class Patch:
             floor = particles.density.min() - 2
             gaps = (true - 0.5 * points.square().sum(1)).clamp_min(floor)
             gaps -= self.emulator.log_density(points).clamp_min(floor)
-            error = float(gaps.square().mean().sqrt())
+            # A draw that the model rejects costs no more than its own mass, while mass that was missed has no bound.
+            error = float(torch.where(gaps < 0, gaps.expm1(), gaps).square().mean().sqrt())
         self.errors.append(error)
         if error > TOLERANCE or 2 * lost > count:
             self.passes = 0
         elif 2 * len(rows) >= count:
-            self.passes += 1
+            self.passes += PASSES if error < _CLEAR and len(self.errors) > 1 else 1
 
     def _probes(self) -> Tensor:
         """Return (n, parameters + levels) points past the ends of each ridge, where the emulator may have cut it."""
@@ -142,18 +156,21 @@ class Patch:
                 for _ in range(2):
                     nudge = 0.02 * self.random.normal(1, len(solve.latent)) * self.cloud.spreads
                     (again,) = yield from self.ledger.solve(solve.latent + nudge @ self.cloud.directions.T)
-                    if _usable(again, self.mode):
+                    if self._usable(again):
                         break
                 else:
                     self.walls.regions.append([solve])
-                if _usable(again, self.mode):
+                if self._usable(again):
                     continue
             lost += 1
         return lost
 
+    def _usable(self, solve: Solve) -> bool:
+        return solve.usable_beside(self.mode.model.solve)
+
     def _good(self) -> Tensor:
         """Return the (n, parameters) latent points that were solved well in and around the cloud."""
-        latent = torch.stack([solve.latent for solve in self.ledger.solves if _usable(solve, self.mode)])
+        latent = torch.stack([solve.latent for solve in self.ledger.solves if self._usable(solve)])
         distances = self.cloud.whiten(latent).norm(dim=1)
         return latent[distances <= max(5 * math.sqrt(latent.shape[1]), float(distances.min()))]
 
@@ -163,5 +180,7 @@ class Patch:
         return [s for s in self._tested if (s.latent - self.cloud.center).norm() <= 5 * radius][-_JUDGES:]
 
 
-def _usable(solve: Solve, mode: Minimum) -> bool:
-    return math.isfinite(solve.cost) and solve.wild <= mode.model.solve.wild
+def _drifts(before: Tensor, after: Tensor) -> bool:
+    """Say whether two clouds of (n, unknowns) points differ in a quantile by more than sampling explains."""
+    old, new = (points.quantile(points.new_tensor([0.05, 0.5, 0.95]), 0) for points in (before, after))
+    return bool(((new - old).abs() > _DRIFT * (old[2] - old[0]) / 3.29).any())

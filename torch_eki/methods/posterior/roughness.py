@@ -28,7 +28,7 @@ def measure_roughness(ledger: Ledger, center: Solve, random: RandomStream) -> So
     for spacing in _SPACINGS:
         places = center.latent.new_tensor([0.0, 1.0, 1.7, -1.2])  # uneven, so that rounding errors do not cancel
         line = [center, *(yield from ledger.solve(center.latent + spacing * places[1:, None] * direction))]
-        good = [row for row, solve in enumerate(line) if math.isfinite(solve.cost) and solve.wild <= center.wild]
+        good = [row for row, solve in enumerate(line) if solve.usable_beside(center)]
         if len(good) < 3:
             direction = -direction
             continue

@@ -2,14 +2,17 @@
 
 import math
 
+import torch
+
 from ...randomness import RandomStream
 from ..model import Solving
-from .descent import NEGLIGIBLE, Descent, Minimum
+from .descent import NEGLIGIBLE, Descent
 from .ledger import Ledger, Solve
+from .minimum import Minimum
 from .roughness import Roughness, measure_roughness
 
 MOST_MODES = 8
-_SCREENED = 8  # prior draws a parameter, from which further starts are picked
+_SCREENED = (3, 8)  # prior draws a parameter, to pick further starts from: after a good fit, and after a bad one
 _MOST_SCREENED = 60
 _MOST_DESCENTS = 24
 _FIRST_DRAWS = 10  # rounds of draws in which a first solve must succeed
@@ -30,6 +33,7 @@ class Search:
         self._candidates = [solve for solve in ledger.solves if math.isfinite(solve.cost)]
         self._starts: list[Solve] = []
         self._screenings = 0
+        self._patience = 0  # solves; a twin of a good fit should be about as easy to reach as that was
         self._fruitless = 0  # descents since the last that found a mode
         self._agreeing = 0  # those of them that led to the best one
 
@@ -50,11 +54,13 @@ class Search:
         if len(self._starts) >= _MOST_DESCENTS:
             return True
         rugged, modes = len(self.minima) > 1, len(self.modes)
-        if self.ledger.best_fit().doubtful:
-            # Starts that agree on a poor fit show that the model is at fault. If they disagree, the search is.
-            return self._agreeing >= 4 or self._fruitless >= 16 if rugged else self._agreeing >= 2
+        # Starts that agree on a bad fit show that the model is at fault. If they disagree, the search may be.
+        if (fit := self.ledger.best_fit()).poor:
+            return self._agreeing >= 7 or self._fruitless >= 14
+        if fit.too_large:
+            return self._agreeing >= 2 + 2 * rugged or self._fruitless >= 8
         if modes > 1:
-            return self._fruitless >= 3 * modes
+            return self._fruitless > 2 * modes
         return self._fruitless >= 1 + rugged + bool(self.ledger.likelihood.levels)
 
     def descend(self) -> Solving[None]:
@@ -63,10 +69,13 @@ class Search:
         if not self.minima:
             self.roughness = yield from measure_roughness(self.ledger, start, self.random)
             self.descent.finest = max(self.roughness.finest, 1e-9)
-        found = yield from self.descent.run(start, self.minima)
+        doubtful, before = not self.minima or self.ledger.best_fit().doubtful, self.ledger.spent
+        found = yield from self.descent.run(start, self.minima, math.inf if doubtful else self._patience)
+        if doubtful:
+            self._patience = max(self.ledger.spent - before, 4 * (self.dimension + 1))
         self._starts.append(start)
         self._fruitless += 1
-        if any(found is minimum for minimum in self.minima):
+        if found is None or any(found is minimum for minimum in self.minima):
             self._agreeing += found is self.best
             return
         self._keep(found)
@@ -80,9 +89,14 @@ class Search:
             raise self.ledger.model.give_up("The budget ended before any slopes could be measured.")
 
     def _keep(self, found: Minimum) -> None:
-        """Add a minimum, in place of those that lie within its spread."""
+        """Add a minimum, in place of the higher ones that lie within its spread."""
         model = found.model
-        others = [m for m in self.minima if ((m.model.solve.latent - model.solve.latent).abs() > model.spreads).any()]
+        others = [
+            minimum
+            for minimum in self.minima
+            if minimum.cost < found.cost
+            or ((minimum.model.solve.latent - model.solve.latent).abs() > model.spreads).any()
+        ]
         again, self.minima = len(others) < len(self.minima), [*others, found]
         if not again and any(found is mode for mode in self.modes):
             self._fruitless = self._agreeing = 0
@@ -94,12 +108,14 @@ class Search:
         if not self._starts and not self._candidates:
             point = origin
         elif len(self._starts) == 1 and not self.ledger.best_fit().doubtful:
+            if (folded := (yield from self._beyond_a_fold())) is not None:
+                return folded
             # A symmetry of the model, such as a sign or two terms that can swap, puts a twin on that side.
             mode = self.best.model.solve.latent + 0.1 * self.random.normal(1, self.dimension)
             point = -mode * (1.5 / mode.norm()).clamp_min(1)
         elif self._starts and len(self._starts) > 4 * self._screenings:
             self._screenings += 1
-            yield from self._screen(min(_SCREENED * self.dimension, _MOST_SCREENED))
+            yield from self._screen(min(_SCREENED[self.ledger.best_fit().doubtful] * self.dimension, _MOST_SCREENED))
         if point is not None and math.isfinite((start := (yield from self.ledger.solve(point))[0]).cost):
             return start
         for _ in range(_FIRST_DRAWS):
@@ -110,6 +126,16 @@ class Search:
             raise self.ledger.model.give_up("No draw from the prior gave outputs that the noise model allows.")
         self._candidates.sort(key=lambda solve: solve.cost)
         return self._candidates.pop(0)
+
+    def _beyond_a_fold(self) -> Solving[Solve | None]:
+        """Look for a draw at which the outputs have turned back, against the slopes at the mode."""
+        draws, model = 1.3 * self.random.normal(1, self.dimension).sign(), self.best.model
+        solves = yield from self.ledger.solve(torch.cat([draws, -draws]))
+        for solve in sorted((s for s in solves if s.usable_beside(model.solve)), key=lambda s: s.cost):
+            change, linear = model.changes(solve.latent, self.ledger.residuals([solve])[0])
+            if change @ linear < -0.5 * change.norm() * linear.norm():
+                return solve
+        return None
 
     def _screen(self, count: int) -> Solving[None]:
         count += -count % self.ledger.batch

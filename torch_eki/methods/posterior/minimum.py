@@ -1,0 +1,93 @@
+"""What is known where a descent stands or ends: the slopes, and the Gaussian that they imply."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .ledger import Ledger, Solve
+
+_AIM = 0.3  # a step that would land within this share of its distance to a minimum is taken to lead there
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """The Gauss-Newton model of the cost around a solve.
+
+    Attributes:
+        residuals: (present,) at the solve; `slopes` are their (parameters, present) derivatives.
+        weights: (present,) bring both to unit noise.
+        curvatures: (parameters,) ascending eigenvalues of the Hessian, with their columns in `directions`.
+    """
+
+    solve: Solve
+    residuals: Tensor
+    slopes: Tensor
+    weights: Tensor
+    curvatures: Tensor
+    directions: Tensor
+
+    @classmethod
+    def at(cls, ledger: Ledger, solve: Solve, slopes: Tensor) -> "Quadratic":
+        residuals = ledger.residuals([solve])[0]
+        weights = ledger.likelihood.weights(residuals, solve.levels)
+        # Singular values keep the flat directions that the Hessian of very exact data would round away.
+        factor = torch.linalg.qr((slopes * weights).nan_to_num(0, 0, 0).T, mode="r").R
+        _, values, directions = torch.linalg.svd(torch.cat([factor, torch.diag(torch.ones_like(solve.latent))]))
+        return cls(solve, residuals, slopes, weights, values.flip(0) ** 2, directions.flip(0).T)
+
+    @property
+    def spreads(self) -> Tensor:
+        """(parameters,) marginal standard deviations of the Gaussian."""
+        return (self.directions.square() / self.curvatures).sum(1).sqrt()
+
+    @property
+    def promise(self) -> float:
+        """How far the cost would fall in a full step."""
+        newton = self.step(self.solve.latent, self.residuals)
+        return 0.5 * float((newton @ self.directions).square() @ self.curvatures)
+
+    def step(self, latent: Tensor, residuals: Tensor) -> Tensor:
+        """Return the (parameters,) full step from a (parameters,) `latent` point with (present,) `residuals`."""
+        gradient = self.slopes @ (self.weights**2 * residuals) + latent
+        return -self.directions @ (gradient @ self.directions / self.curvatures)
+
+    def changes(self, latent: Tensor, residuals: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the true and the linear (present,) change of the weighted residuals, to a point as for `step`."""
+        return self.weights * (residuals - self.residuals), self.weights * ((latent - self.solve.latent) @ self.slopes)
+
+
+@dataclass(frozen=True)
+class Minimum:
+    """Where a descent ended.
+
+    Attributes:
+        stencil: The solves from which the last slopes were measured.
+        settled: Whether it went all the way, and was not given up as hopeless.
+    """
+
+    model: Quadratic
+    stencil: list[Solve]
+    settled: bool
+
+    @property
+    def cost(self) -> float:
+        return self.model.solve.cost
+
+    @property
+    def log_mass(self) -> float:
+        """Laplace's estimate, up to a constant."""
+        return -self.cost - 0.5 * float(self.model.curvatures.log().sum())
+
+    def attracts(self, solve: Solve, residuals: Tensor, newton: Tensor | None = None) -> bool:
+        """Say whether `solve` lies in this basin, by its (present,) `residuals` or its (parameters,) full step."""
+        if solve.cost < self.cost - (1 if self.settled else 0):
+            return False
+        offset = solve.latent - self.model.solve.latent
+        reach = _AIM * offset.norm()
+        near = (offset.abs() <= self.model.spreads.clamp_max(_AIM)).all()  # a plateau's spread is the prior's
+        if near or (newton is not None and (offset + newton).norm() <= reach):
+            return True
+        change, linear = self.model.changes(solve.latent, residuals)
+        back = self.model.step(solve.latent, residuals)
+        return bool((change - linear).norm() <= _AIM * linear.norm() and (offset + back).norm() <= reach)
