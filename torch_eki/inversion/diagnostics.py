@@ -5,12 +5,27 @@ import math
 import torch
 from torch import Tensor
 
+from ..methods.model import TrueModel
+from ..problem.blame import strained_priors, worst_rows
+from ..problem.priors import Prior
 from ..problem.problem import InverseProblem
+from ..updates.chi_squared import IMPLAUSIBLE, upper_quantile
+from ..updates.kalman import Spectrum
 from ..updates.state import StopReason
+from .spread_test import LEVELS, Comparison, Verdict
 
-_TAIL_PROBABILITY = 1e-3
+_USE_POSTERIOR = "Use Posterior (method=posterior), which tests its answer on the true model."
 _UNCONFIRMED_RATIO = 1.1
 _COLLAPSED_SHARE = 0.2
+_STRAINED = 2.5  # in prior deviations: enough to be a suspect once the fit is poor
+_CONFLICT = 1e-6  # the chance of so extreme a row or parameter, when nothing else is amiss; real data have long tails
+_OWN_NOISE = 0.3  # of the stated noise; less widens a posterior by under 5 %
+_UNUSED_AT_START, _UNUSED_LATER = (
+    3,
+    15,
+)  # standard deviations that a stop may leave; the paper's rule always leaves some
+_NEAR_BOUND = 0.7  # in prior deviations: the outer quarter of the prior
+_RIDGE = 0.9  # a correlation
 
 
 def linearized_anomalies(members: Tensor, outputs: Tensor, answer: Tensor) -> Tensor:
@@ -32,29 +47,165 @@ def linearized_anomalies(members: Tensor, outputs: Tensor, answer: Tensor) -> Te
     return (weights - weights.mean(1, keepdim=True)) @ outputs
 
 
-def misfit_warning(problem: InverseProblem, misfit: float, target: float | None) -> str | None:
-    """Compare the misfit with its chi-squared law, allowing for a discrepancy rule that stops early."""
-    if math.isnan(misfit):
-        return "The model failed at the estimate, so its misfit is unknown."
-    count = problem.observed_count
-    stated = f"for the stated noise ({count} observations should give about {math.sqrt(count):.3g})"
-    allowance = 1.0 if target is None else max(1.0, target / problem.noise_level)
-    if 1 - _chi_squared_cdf((misfit / allowance) ** 2, count) < _TAIL_PROBABILITY:
-        return (
-            f"The misfit {misfit:.4g} is implausibly large {stated}. The run ended early, the noise is "
-            "understated, or the model cannot fit the data; the spread does not include that error."
+def fits_poorly(problem: InverseProblem, misfit: float, target: float | None, published: bool) -> bool:
+    """Compare the misfit with its law. A rule whose `target` is a multiple of the noise level is allowed that too."""
+    limit = math.sqrt(upper_quantile(IMPLAUSIBLE, problem.observed_count))
+    if target is not None and (published or target < limit):
+        limit *= max(1.0, target / problem.noise_level)
+    return misfit > limit
+
+
+def poor_fit_warning(problem: InverseProblem, mean: Tensor, prediction: Tensor, cause: str | None = None) -> str:
+    """Describe the poor (observations,) `prediction` at a (parameters,) latent `mean`, with its `cause` if known."""
+    misfit, count = problem.misfit(prediction), problem.observed_count
+    causes = (
+        f"The run ended early, the noise is understated (the residuals suggest {_noise_ratio(problem, misfit):.2g} "
+        "times as much), or the model cannot fit the data; the spread does not include that error."
+    )
+    sentences = (
+        f"The misfit {misfit:.4g} is implausibly large {_stated(count)}.",
+        cause or causes,
+        worst_rows(problem, _scores(problem, prediction)),
+        strained_priors(problem.prior, mean, max(_STRAINED, _extreme(0.01, len(mean)))),
+    )
+    return " ".join(filter(None, sentences))
+
+
+def close_fit_warning(problem: InverseProblem, misfit: float) -> str | None:
+    """Flag a misfit in the lower tail of its law."""
+    freedom = problem.observed_count - problem.prior.dimension
+    if not (freedom > 0 and misfit * misfit < upper_quantile(1 - IMPLAUSIBLE, freedom)):
+        return None
+    return (
+        f"The misfit {misfit:.4g} is implausibly small {_stated(problem.observed_count)}. The noise is probably "
+        f"overstated: the residuals suggest {_noise_ratio(problem, misfit):.2g} times as much."
+    )
+
+
+def conflict_warnings(problem: InverseProblem, mean: Tensor, prediction: Tensor) -> list[str]:
+    """Find what a plausible total hides in the (observations,) `prediction` or the (parameters,) latent `mean`."""
+    scores, found = _scores(problem, prediction), []
+    typical = max(1.0, 1.48 * float(scores.abs().median()))  # a standard deviation that outliers do not move
+    if float(scores.abs().max()) > typical * _extreme(_CONFLICT, len(scores)):
+        found.append(
+            f"An observation lies far beyond its noise. {worst_rows(problem, scores)} Check it, or mark it NaN."
         )
-    freedom = count - problem.prior.dimension
-    if freedom > 0 and _chi_squared_cdf(misfit**2, freedom) < _TAIL_PROBABILITY:
-        return f"The misfit {misfit:.4g} is implausibly small {stated}. The noise is probably overstated."
-    return None
+    if strain := strained_priors(problem.prior, mean, _extreme(_CONFLICT, len(mean))):
+        found.append(f"{strain} The data and the prior disagree: check its units, or widen it.")
+    return found
 
 
-def unfinished_warning(stop: StopReason | None, target: float | None) -> str | None:
+def better_solve(model: TrueModel, answer: Tensor, misfit: float, far_only: bool) -> str | None:
+    """Say so if the run saw a far more probable point than the mean of its (samples, parameters) latent `answer`.
+
+    With `far_only`, one within the answer's spread does not count.
+    """
+    screen, mean = model.screen, answer.mean(0)
+    if screen is None or screen.best is None:
+        return None
+    if not misfit * misfit + float(mean.square().sum()) - screen.cost > upper_quantile(IMPLAUSIBLE, len(mean)):
+        return None
+    seen = math.sqrt(max(0.0, screen.cost - float(screen.best.square().sum())))
+    place = model.problem.point(model.problem.physical(screen.best[None])[0])
+    inside = ((screen.best - mean).abs() < _extreme(IMPLAUSIBLE, len(mean)) * answer.std(0)).all()
+    if inside and far_only:
+        return None
+    cause = (
+        "That is within the spread, so the estimate lies beside a narrow or bent ridge of good fits."
+        if inside
+        else "The run has ended in a poorer basin, or short of the best fit."
+    )
+    return f"A better solve was seen, with misfit {seen:.4g} at {place}. {cause} {_USE_POSTERIOR}"
+
+
+def early_stop_warning(residuals: Tensor, iterations: int) -> str | None:
+    """Flag a stop by discrepancy that left much to learn from the last (members, observed) `residuals`."""
+    allowed = _UNUSED_LATER if iterations else _UNUSED_AT_START
+    if not float(residuals.mean(0).norm()) > allowed:
+        return None
+    gain, chance, width = Spectrum(residuals, 1.0).gain(residuals.mean(0))
+    if not gain - chance > max(allowed**2, allowed * width):
+        return None
+    return (
+        f"The run stopped early, after {iterations} updates: its discrepancy target is loose for these data, and one "
+        f"more step would move the estimate by about {math.sqrt(gain - chance):.2g} standard deviations. "
+        "Lower discrepancy_factor, or use TemperedEKI."
+    )
+
+
+def unfinished_warning(stop: StopReason | None, target: float | None, solves: int) -> str | None:
     """Flag a rule without a `target`, and so one that aims at the posterior, that was cut short."""
     if target is not None or stop in (StopReason.COMPLETED, StopReason.CONVERGED):
         return None
-    return f"The run ended ({stop}) before its rule had finished, so the spread may not be the posterior's."
+    limit = "" if stop == StopReason.STALLED else f" If it was closing in, raise {stop}."
+    return (
+        f"The run gave up ({stop}) after {solves} solves, before its rule had finished, so the spread may not be the "
+        f"posterior's.{limit} A bent or rough posterior can keep a rule from finishing. {_USE_POSTERIOR}"
+    )
+
+
+def spread_warning(prior: Prior, verdict: Verdict) -> str | None:
+    """Put into words what the test of the spread found against an answer."""
+    if not verdict.wrong:
+        return None
+    found, sentences = verdict.comparison, []
+    if found is not None:
+        level, column = divmod(int(found.errors.argmax()), prior.dimension)
+        fault = f"the {100 * LEVELS[level]:.0f} % quantile of {prior.names[column]} is off by"
+        fault = f"{fault} about {found.error:.1f} standard deviations"
+        if not verdict.off:
+            column = int(found.widths.argmin())
+            fault = f"the spread of {prior.names[column]} is about {found.width:.0%} of the posterior's"
+        sentences = [f"The true model contradicts this Gaussian answer: {fault}.", _cause(prior, found, column)]
+    if verdict.pressed is not None:
+        sentences.append(f"The posterior of {prior.names[verdict.pressed]} is pressed against a bound of its prior,")
+        sentences.append("where a Gaussian answer can be far off.")
+    if verdict.surprised:
+        sentences.append(f"The surrogate is off across the spread, by {verdict.surprise:.0f} in log density.")
+    return " ".join([*sentences, _USE_POSTERIOR])
+
+
+def _cause(prior: Prior, found: Comparison, column: int) -> str:
+    """Describe the shape of the posterior along one parameter."""
+    values = prior.to_physical(found.draws)
+    low, middle, high = values[:, column].quantile(values.new_tensor(LEVELS)).tolist()
+    ends = prior.to_physical(torch.outer(values.new_tensor([-8, -7, 7, 8]), torch.ones_like(values[0])))[
+        :, column
+    ].tolist()
+    name, reach = prior.names[column], (high - low) / 4
+    score, shapes = float(found.draws[:, column].median()), []
+    for end, before, quantile, side in ((ends[0], ends[1], low, -1), (ends[3], ends[2], high, 1)):
+        if side * score > _NEAR_BOUND and abs(end - before) < 1e-3 * reach and abs(quantile - end) < reach:
+            shapes.append(f"Its posterior is pressed against the bound at {end if abs(end) > 1e-3 * reach else 0:.4g}.")
+    correlations = found.draws.T.corrcoef().reshape(prior.dimension, -1)[column].abs().nan_to_num()
+    correlations[column] = 0
+    if correlations.max() > _RIDGE:
+        pair = f"{name} and {prior.names[int(correlations.argmax())]}"
+        shapes.append(f"The posterior is a ridge: the data determine a combination of {pair} better than either.")
+    if not shapes and (found.bent or abs(high + low - 2 * middle) > reach / 2):
+        return "The posterior is bent or skewed."
+    return " ".join(shapes) or "The steps were too long for this model, or the members too few."
+
+
+def stochastic_warning(difference: Tensor) -> str | None:
+    """Judge the (observed,) `difference` between the whitened outputs of two solves at one point."""
+    size = float(difference.square().mean().div(2).sqrt())
+    if not size > _OWN_NOISE:
+        return None
+    return (
+        f"The model is stochastic: two solves at the estimate show noise of its own, {size:.2g} times the stated "
+        "noise, which the spread does not include. Average several runs in each solve, or add it to noise_std."
+    )
+
+
+def outlier_warning(model: TrueModel) -> str | None:
+    """Name the outlying solves, as a possible cause of other doubts."""
+    if model.screen is None or not model.outliers:
+        return None
+    return (
+        f"{model.outliers} outlying solves, with outputs of up to {model.screen.largest:.3g}, were left out as "
+        "failed. If the solver diverges there, let it return NaN; otherwise narrow the prior."
+    )
 
 
 def surrogate_warning(misfit: float, claimed: float | None, target: float | None) -> str | None:
@@ -84,7 +235,20 @@ def collapse_warning(answer: Tensor, whitened_anomalies: Tensor) -> str | None:
     )
 
 
-def _chi_squared_cdf(value: float, freedom: int) -> float:
-    from scipy.special import chdtr  # here, since loading SciPy would slow every import of the package
+def _scores(problem: InverseProblem, prediction: Tensor) -> Tensor:
+    """Return the (observed,) data less an (observations,) `prediction`, each in its own noise's deviations."""
+    return problem.observed(problem.observations - prediction) / problem.noise.std
 
-    return float(chdtr(freedom, value))
+
+def _extreme(chance: float, count: int) -> float:
+    """Return the size that the largest of `count` standard normals exceeds with this `chance`."""
+    return math.sqrt(upper_quantile(chance / count, 1))
+
+
+def _noise_ratio(problem: InverseProblem, misfit: float) -> float:
+    count = problem.observed_count
+    return misfit / math.sqrt(max(count / 2, count - problem.prior.dimension))
+
+
+def _stated(count: int) -> str:
+    return f"for the stated noise ({count} observations should give about {math.sqrt(count):.3g})"

@@ -1,9 +1,7 @@
 """The loop that joins a problem, a method and an update rule."""
 
-import math
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from ..errors import InversionError
@@ -14,8 +12,8 @@ from ..methods.surrogate import SurrogatePredictor
 from ..randomness import RandomStream
 from ..storage import files
 from ..updates.base import UpdateRule
-from ..updates.state import State, Step, StopReason
-from . import diagnostics
+from ..updates.state import State, StopReason
+from .final_check import FinalCheck
 from .loop import Loop
 from .marginals import marginal_table
 from .result import Iteration, Result, as_dict
@@ -37,7 +35,6 @@ class EnsembleLoop(Loop):
             problem.prior.dimension, problem.observed_count, int(ensemble_size), self._streams["update"]
         )
         self.predictor = method.predictor(self.model, update, self.state, self._streams["method"])
-        self._surrogate = self.predictor if isinstance(self.predictor, SurrogatePredictor) else None
         self.target = update.target(problem.noise_level, problem.observed_count)
         self._ending: dict[str, Any] | None = None
 
@@ -74,8 +71,9 @@ class EnsembleLoop(Loop):
         if isinstance(step, Redo):
             return
         if step.stop is not None:
-            members = old.ensemble
-            yield from self._finish(step, *((members, outputs) if good is None else (members[good], outputs[good])))
+            solved = (old.ensemble, outputs) if good is None else (old.ensemble[good], outputs[good])
+            check = FinalCheck(self.predictor, self.update, step, *solved, seed=self.settings["seed"])
+            self._ending = yield from check.ending()
         if step.state.iteration > old.iteration:
             self.history.append(entry)
         self.state = step.state
@@ -98,36 +96,12 @@ class EnsembleLoop(Loop):
             ensemble=self.problem.physical(state.answer) if self.keep_ensembles else None,
         )
 
-    def _finish(self, step: Step, members: Tensor, outputs: Tensor) -> Solving[None]:
-        """Check the estimate on the true model, given the last latent `members` and their `outputs`."""
-        problem, answer = self.problem, step.state.answer
-        prediction = yield from self.model.check(answer)
-        if prediction is None:
-            prediction, expected = torch.full_like(problem.observations, math.nan), None
-        else:
-            expected = self._surrogate.final_claim(answer.mean(0), prediction) if self._surrogate else None
-        misfit = problem.misfit(prediction)
-        claimed = None if expected is None else problem.misfit(expected)
-        anomalies = diagnostics.linearized_anomalies(members, outputs, answer)
-        prediction_std = anomalies.norm(dim=0)
-        warnings = (
-            diagnostics.misfit_warning(problem, misfit, self.target),
-            diagnostics.unfinished_warning(step.stop, self.target),
-            diagnostics.surrogate_warning(misfit, claimed, self.target),
-            diagnostics.collapse_warning(answer, problem.noise.whiten_(problem.observed(anomalies))),
-        )
-        self._ending = {
-            "stop_reason": str(step.stop),
-            "misfit": misfit,
-            "prediction": prediction.to(problem.dtype),
-            "prediction_std": prediction_std.to(problem.dtype),
-            "warnings": [text for text in warnings if text],
-        }
-
     def result(self, offline_seconds: float, online_seconds: float) -> Result:
         assert self._ending is not None
         assert self.offline_evaluations is not None
         ending, gaussian = self._ending, self.update._gaussian(self.state)
+        surrogate = self.predictor if isinstance(self.predictor, SurrogatePredictor) else None
+        kept = surrogate.kept() if surrogate else None
         return Result(
             names=self.problem.prior.names,
             estimate=self.history[-1].estimate,
@@ -146,10 +120,11 @@ class EnsembleLoop(Loop):
             online_seconds=online_seconds,
             history=tuple(self.history),
             warnings=tuple(ending["warnings"]),
+            has_error_bars=ending.get("has_error_bars", True),  # earlier releases did not say
             shape=tuple(self.problem.shape),
             marginals=None if gaussian is None else marginal_table(self.problem.prior, *gaussian),
-            solves=self._surrogate.solves() if self._surrogate else None,
-            surrogate=self._surrogate.prior_surrogate if self._surrogate else None,
+            solves=None if kept is None else (self.problem.physical(kept[0]), kept[1].to(self.problem.dtype)),
+            surrogate=surrogate.prior_surrogate if surrogate else None,
         )
 
     def state_dict(self) -> dict[str, Any]:

@@ -16,9 +16,9 @@ class Direct(Method):
     """Solve the true model for every member in every iteration."""
 
     def predictor(self, model: TrueModel, update: UpdateRule, start: State, random: RandomStream) -> Predictor:
-        return _DirectPredictor(model, random)
+        return DirectPredictor(model, random)
 
 
-class _DirectPredictor(Predictor):
+class DirectPredictor(Predictor):
     def predict(self, state: State) -> Solving[tuple[Tensor, Tensor | None]]:
         return (yield from self.model.solve(state.ensemble))

@@ -137,7 +137,7 @@ class _LocalPredictor(SurrogatePredictor):
         self.archive = Archive(self.problem, start.ensemble, not update.localization and method.solves is None)
         if method.solves is not None:
             self.archive.add_earlier(*Solves.of(method.solves).aligned(self.problem.prior.names, self.problem.axes))
-        self.directions = self.archive.directions
+        self.directions, self.batch = self.archive.directions, method.batch
         self.tolerance = method.tolerance * math.sqrt(self.directions)
         self.relaxation, self.most_extra = 1 + _RELAXATION, _MOST_EXTRA_SOLVES
         if self.target is None:
@@ -153,7 +153,7 @@ class _LocalPredictor(SurrogatePredictor):
 
     def prepare(self, state: State) -> Solving[None]:
         # 1. Start: solve the mean, and one step along each direction that the solves so far do not span.
-        center, batch = state.answer.mean(0), self.method.batch
+        center, batch = state.answer.mean(0), self.batch
         for attempt in range(_DESIGN_ROUNDS + 1):
             known, unseen = len(self.archive), self.archive.unseen()
             spare = max(0, self.directions + 1 + _SPARE_POINTS - max(1, known) - len(unseen))
@@ -211,8 +211,8 @@ class _LocalPredictor(SurrogatePredictor):
         return not error <= self.tolerance * self.relaxation**self.progress.extra
 
     def _learn_slopes(self, state: State) -> Solving[None]:
-        yield from self._solve(self.center + self._explore(self.fit, state, self.method.batch))
-        self._note(extra=self.progress.extra + self.method.batch)
+        yield from self._solve(self.center + self._explore(self.fit, state, self.batch))
+        self._note(extra=self.progress.extra + self.batch)
         self.refinements += 1
 
     def _check(self, step: Step, fit: LocalFit) -> Solving[_Check]:
@@ -220,7 +220,7 @@ class _LocalPredictor(SurrogatePredictor):
         mean = step.state.answer.mean(0)
         outputs = self.model.checked(mean)
         if outputs is None and self._left() > 0:
-            filling = mean + self._explore(fit, step.state, self.method.batch - 1)
+            filling = mean + self._explore(fit, step.state, self.batch - 1)
             outputs = yield from self._solve(filling, step.state.answer)
             self.refinements += 1
         if outputs is None:
@@ -332,8 +332,11 @@ class _LocalPredictor(SurrogatePredictor):
     def _note(self, **changes: Any) -> None:
         self.progress = replace(self.progress, **changes)
 
-    def solves(self) -> tuple[Tensor, Tensor]:
-        return self.problem.physical(self.archive.latent), self.archive.outputs.to(self.problem.dtype)
+    def kept(self) -> tuple[Tensor, Tensor]:
+        return self.archive.latent, self.archive.outputs
+
+    def keep(self, latent: Tensor, outputs: Tensor) -> None:
+        self.archive.add(latent, outputs)
 
     def state_dict(self) -> dict[str, Any]:
         solves = {"latent": self.archive.latent, "outputs": self.archive.outputs}

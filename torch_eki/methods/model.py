@@ -48,8 +48,8 @@ class TrueModel:
         """How many solves were left out as outlying."""
         return self.screen.outliers if self.screen else 0
 
-    def solve(self, latent: Tensor) -> Solving[tuple[Tensor, Tensor | None]]:
-        """Solve (members, parameters) `latent`.
+    def solve(self, latent: Tensor, needed: bool = True) -> Solving[tuple[Tensor, Tensor | None]]:
+        """Solve (members, parameters) `latent`. Unless they are `needed`, no share of failures ends the run.
 
         Returns:
             (members, observations) outputs, and the indices of the rows that succeeded, or None if all did.
@@ -63,7 +63,7 @@ class TrueModel:
             failed, outlying = (~self.problem.observed(outputs).sum(1).isfinite()).tolist(), [False] * len(outputs)
         else:
             failed, outlying = self.screen.sort(latent, outputs)
-        self._count(parameters, parts, failed)
+        self._count(parameters, parts, failed, needed)
         if self.screen is not None and any(outlying):
             self.failures += sum(outlying)
             cause = f"an outlying output of size {self.screen.largest:.3g}, far beyond all others, was left out"
@@ -74,9 +74,9 @@ class TrueModel:
         good = [row for row, bad in enumerate(failed) if not bad]
         return outputs, torch.tensor(good, dtype=torch.long, device=outputs.device)
 
-    def solve_good(self, latent: Tensor) -> Solving[tuple[Tensor, Tensor]]:
+    def solve_good(self, latent: Tensor, needed: bool = True) -> Solving[tuple[Tensor, Tensor]]:
         """Solve (members, parameters) `latent`, and return the latents and outputs that succeeded."""
-        outputs, good = yield from self.solve(latent)
+        outputs, good = yield from self.solve(latent, needed)
         return (latent, outputs) if good is None else (latent[good], outputs[good])
 
     def check(self, ensemble: Tensor) -> Solving[Tensor | None]:
@@ -136,7 +136,7 @@ class TrueModel:
         if self.first_cause is None:
             self.first_cause = f"{cause} (at {self.problem.point(parameters)})"
 
-    def _count(self, parameters: Tensor, parts: Answer, failed: list[bool]) -> None:
+    def _count(self, parameters: Tensor, parts: Answer, failed: list[bool], needed: bool) -> None:
         for start, part in parts.items():
             rows = failed[start : start + len(part.outputs)]
             if any(rows):
@@ -146,7 +146,7 @@ class TrueModel:
         self.failures += sum(failed)
         window = max(FAILURE_WINDOW, len(failed))
         self._recent = (self._recent + failed)[-window:]
-        if sum(self._recent) > self.max_failed_fraction * window:
+        if needed and sum(self._recent) > self.max_failed_fraction * window:
             raise self.give_up(
                 f"{sum(self._recent)} of the last {len(self._recent)} solves failed, "
                 f"more than max_failed_fraction={self.max_failed_fraction} allows."

@@ -8,9 +8,14 @@ from .base import Predictor
 
 
 class SurrogatePredictor(Predictor):
-    """A predictor that can be asked about any point, at no cost in solves."""
+    """A predictor that can be asked about any point, at no cost in solves.
+
+    Attributes:
+        batch: Solves are best asked for in multiples of this.
+    """
 
     prior_surrogate: nn.Module | None = None
+    batch = 1
 
     @abstractmethod
     def surrogate_at(self, latent: Tensor) -> Tensor:
@@ -30,6 +35,9 @@ class SurrogatePredictor(Predictor):
         """Like `compare`, at the estimate of a finished run. None if there is no claim left to doubt."""
         return self.compare(latent, outputs)
 
-    def solves(self) -> tuple[Tensor, Tensor] | None:
-        """Return the physical parameters and outputs of the true solves, if the method keeps them."""
+    def kept(self) -> tuple[Tensor, Tensor] | None:
+        """Return the (n, parameters) latent points and (n, observations) outputs of the true solves, if kept."""
         return None
+
+    def keep(self, latent: Tensor, outputs: Tensor) -> None:
+        """Offer the method more solves of those shapes. The surrogate stays as it is."""

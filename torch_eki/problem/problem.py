@@ -38,10 +38,6 @@ class InverseProblem:
     if it is a floating-point tensor, else those of the module's buffers, else float64 on the CPU.
     """
 
-    # Pickles of earlier releases lack these.
-    model_device: torch.device | None = None
-    _axes: tuple[labels.Axis, ...] | None = None
-
     def __init__(
         self,
         forward: Callable[[Tensor], Any] | None,
@@ -67,7 +63,7 @@ class InverseProblem:
         self.device = self.model_device if algebra_device is None else as_device("algebra_device", algebra_device)
         self.prior = Prior(prior).to(self.device)
 
-        values, self._axes = labels.read("observations", observations, self.device)
+        values, self.axes = labels.read("observations", observations, self.device)
         present = ~values.isnan()
         if values.isinf().any():
             raise ValueError("observations must be finite, got infinity. Mark a missing value with NaN.")
@@ -83,10 +79,9 @@ class InverseProblem:
         self.observed_count = len(self._data)
         self.noise_level = math.sqrt(self.observed_count) if noise_level is None else float(noise_level)
 
-    @property
-    def axes(self) -> tuple[labels.Axis, ...]:
-        """The axes of the observations, with the labels that they came with."""
-        return self._axes or tuple(map(labels.Axis, self.shape))
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Pickles of earlier releases lack these two.
+        vars(self).update({"model_device": state["device"], "axes": tuple(map(labels.Axis, state["shape"]))} | state)
 
     @property
     def present(self) -> Tensor:

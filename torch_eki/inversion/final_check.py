@@ -1,0 +1,132 @@
+"""The check that ends an ensemble method's run: which solves it spends, and which warnings follow."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..methods.base import Predictor
+from ..methods.direct import DirectPredictor
+from ..methods.model import Solving
+from ..methods.surrogate import SurrogatePredictor
+from ..randomness import RandomStream
+from ..updates.base import UpdateRule
+from ..updates.state import Step, StopReason
+from . import diagnostics
+from .spread_test import SpreadTest, Verdict
+
+_UNEXPLAINED = 0.15  # of the noise: if fits miss the true solves by more, the model may have noise of its own
+
+
+class FinalCheck:
+    """The true model is asked for the estimate, for at most six points of its spread, and for the estimate again.
+
+    Args:
+        step: The last step.
+        members: (members, parameters) the last latent points that were predicted.
+        outputs: (members, observations) their predictions.
+    """
+
+    def __init__(
+        self, predictor: Predictor, update: UpdateRule, step: Step, members: Tensor, outputs: Tensor, seed: int
+    ) -> None:
+        self.predictor, self.model, self.problem = predictor, predictor.model, predictor.problem
+        self.surrogate = predictor if isinstance(predictor, SurrogatePredictor) else None
+        self.step, self.members, self.outputs = step, members, outputs
+        self.answer, self.random = step.state.answer, RandomStream(seed, "final check", self.problem.device)
+        self.mean, self.gaussian = self.answer.mean(0), update._gaussian(step.state) is not None
+        noise = self.problem.noise_level, self.problem.observed_count
+        self.target, self.published = update.target(*noise), update._as_published(*noise)
+
+    def ending(self) -> Solving[dict[str, Any]]:
+        """Return what the result holds beside the loop's state."""
+        problem = self.problem
+        prediction = yield from self.model.check(self.answer)
+        anomalies = diagnostics.linearized_anomalies(self.members, self.outputs, self.answer)
+        prediction_std = anomalies.norm(dim=0)
+        collapse = diagnostics.collapse_warning(self.answer, problem.noise.whiten_(problem.observed(anomalies)))
+        unfinished = diagnostics.unfinished_warning(self.step.stop, self.target, self.model.evaluations)
+        if prediction is None:
+            prediction = torch.full_like(problem.observations, math.nan)
+            failed = "The model failed at the estimate, so its misfit is unknown."
+            warnings = [failed, unfinished, diagnostics.outlier_warning(self.model)]
+        else:
+            warnings = yield from self._warnings(prediction, unfinished)
+        return {
+            "stop_reason": str(self.step.stop),
+            "misfit": problem.misfit(prediction),
+            "prediction": prediction.to(problem.dtype),
+            "prediction_std": prediction_std.to(problem.dtype),
+            "warnings": [text for text in (*warnings, collapse) if text],
+            "has_error_bars": self.target is None and not collapse and not (unfinished and unfinished in warnings),
+        }
+
+    def _warnings(self, prediction: Tensor, unfinished: str | None) -> Solving[list[str | None]]:
+        """Judge the answer, given the true (observations,) `prediction` at its mean, and the warning of a cut run."""
+        problem, stop, misfit = self.problem, self.step.stop, self.problem.misfit(prediction)
+        expected = self.surrogate.final_claim(self.mean, prediction) if self.surrogate else None
+        claimed = None if expected is None else problem.misfit(expected)
+        unconfirmed = diagnostics.surrogate_warning(misfit, claimed, self.target)
+        poor = diagnostics.fits_poorly(problem, misfit, self.target, self.published)
+        better = diagnostics.better_solve(self.model, self.answer, misfit, far_only=not poor)
+
+        # A rule that only refines one Gaussian can hover around the right one for ever.
+        verdict, hovering = Verdict(unexplained=0.0), stop == StopReason.MAX_ITERATIONS and self.gaussian
+        if self.target is None and not (poor or unconfirmed) and (hovering or not unfinished):
+            verdict = yield from self._test_spread(prediction)
+            unfinished = None if verdict.confirmed else unfinished
+        doubts = [
+            diagnostics.poor_fit_warning(problem, self.mean, prediction, better) if poor else None,
+            better if self.target is None and not poor else None,
+            unfinished,
+            unconfirmed,
+            diagnostics.spread_warning(problem.prior, verdict),
+        ]
+
+        suspect = any(doubts) or verdict.unexplained > _UNEXPLAINED
+        if suspect and not self.published and (stochastic := (yield from self._test_repeatability(prediction))):
+            # Its noise explains the better solves and the errors of every fit.
+            return [
+                stochastic,
+                diagnostics.poor_fit_warning(problem, self.mean, prediction) if poor else None,
+                unfinished,
+            ]
+        if any(doubts):
+            doubts.append(diagnostics.outlier_warning(self.model))
+        if not poor:
+            doubts += [diagnostics.close_fit_warning(problem, misfit)]
+            doubts += diagnostics.conflict_warnings(problem, self.mean, prediction)
+        if stop == StopReason.DISCREPANCY and not poor:
+            doubts.append(diagnostics.early_stop_warning(problem.residuals(self.outputs), self.step.state.iteration))
+        return doubts
+
+    def _test_spread(self, prediction: Tensor) -> Solving[Verdict]:
+        """Test the answer, given the true (observations,) `prediction` at its mean."""
+        test = SpreadTest(self.problem, self._solve, self.answer, self.gaussian, prediction, self.random)
+        if isinstance(self.predictor, DirectPredictor):
+            return (yield from test.of_true_solves(self.members, self.outputs))
+        if self.surrogate is None:
+            return (yield from test.of_predictions(self.members, self.outputs))
+        return (yield from test.of_surrogate(self.surrogate.surrogate_at, self.surrogate.kept()))
+
+    def _test_repeatability(self, prediction: Tensor) -> Solving[str | None]:
+        """Solve the mean again, and compare with its true (observations,) `prediction`."""
+        latent, outputs = yield from self._solve(self.mean[None])
+        if not len(latent) or not torch.equal(latent[0], self.mean):
+            return None
+        first, second = self.problem.residuals(torch.stack([prediction, outputs[0]]))
+        return diagnostics.stochastic_warning(first - second)
+
+    def _solve(self, points: Tensor) -> Solving[tuple[Tensor, Tensor]]:
+        """Solve (n, parameters) latent `points` and fill the method's batch, as far as the budget allows."""
+        if filling := -len(points) % (self.surrogate.batch if self.surrogate else 1):
+            spread = (self.answer - self.mean) / math.sqrt(len(self.answer))
+            points = torch.cat([points, self.mean + self.random.normal(filling, len(spread)) @ spread])
+        points = points[: int(min(len(points), self.model.budget - self.model.evaluations))]
+        if not len(points):
+            return points, self.outputs[:0]
+        latent, outputs = yield from self.model.solve_good(points, needed=False)
+        if self.surrogate:
+            self.surrogate.keep(latent, outputs)
+        return latent, outputs

@@ -1,0 +1,263 @@
+"""Tests the spread of a posterior rule's answer against the true model.
+
+The solves near the answer give an emulator, whose posterior is sampled and compared with the answer. Where those
+solves leave doubt, a few more are made: at both ends of the answer's two main axes, and then in the tails of the
+parameter that is most in dispute.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..methods.model import Solving
+from ..problem.priors import Prior
+from ..problem.problem import InverseProblem
+from ..randomness import RandomStream
+from .emulator import Emulator, Gaussian, condensed, correction, emulate, nearest, sample
+
+MOST_PARAMETERS = 40  # beyond, the sampler's own error would pass for the answer's
+LEVELS = (0.05, 0.5, 0.95)
+_SCORES = (-1.645, 0.0, 1.645)
+_REACH = 2.0  # of the first solves, in standard deviations: just beyond the quantiles that are reported
+_STAND_INS, _STAND_IN_REACH = 150, 1.5  # draws of a surrogate, wide enough to hold the tails
+_EXACT = 1e-4  # in noise deviations: a fit this good leaves nothing to ask
+_TAIL = 0.025  # the share of the posterior beyond each of the last solves
+# Estimated errors, in standard deviations: one that needs no more solves, and those that may be 1 in truth.
+_CLEAR, _WRONG, _WRONG_IF_SHAKY = 0.45, 0.85, 0.5
+_NARROW, _NARROW_IF_SHAKY = 0.78, 0.88  # of the posterior's width
+_SURPRISE = 2.5  # in log density: a fit this far off could have lost or invented a whole tail
+_INFORMED, _PRESSED = 0.8, 0.6  # a latent spread that the data have narrowed, and a skew that moves a quantile
+_BENT_STAGES = 3  # each stage of the sampler halves the overlap with the Gaussian
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """An answer beside the posterior that the true solves imply.
+
+    Attributes:
+        emulator: Gives that posterior's residuals.
+        draws: (draws, parameters) latent points of it.
+        errors: (levels, parameters) of the answer's quantiles, in its standard deviations.
+        widths: (parameters,) the answer's spreads over its.
+        stages: How many the sampler took to get there from the answer.
+        unexplained: The emulator's error at a solve left out, in noise deviations an observation.
+    """
+
+    emulator: Emulator
+    draws: Tensor
+    errors: Tensor
+    widths: Tensor
+    stages: int
+    unexplained: float
+
+    @property
+    def error(self) -> float:
+        return float(self.errors.max())
+
+    @property
+    def width(self) -> float:
+        return float(self.widths.min())
+
+    @property
+    def bent(self) -> bool:
+        """Whether the posterior is far from the answer's Gaussian as a whole, whatever its marginals are."""
+        return self.stages >= _BENT_STAGES
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """What the test found.
+
+    Attributes:
+        comparison: None if there are too many parameters or too few members for one.
+        surprise: The error of the method's surrogate across the spread, in log density.
+        doubt: The same of the emulator, at the last solves before it had seen them.
+        unexplained: What was not predicted of the true solves, in noise deviations an observation.
+        pressed: Without a comparison, a parameter that lies against a bound.
+    """
+
+    comparison: Comparison | None = None
+    surprise: float = 0.0
+    doubt: float = 0.0
+    unexplained: float = math.inf
+    pressed: int | None = None
+
+    @property
+    def surprised(self) -> bool:
+        return self.surprise > _SURPRISE
+
+    @property
+    def shaky(self) -> bool:
+        """Whether a fit was caught out. The emulator then tends to cut the tails off, and so to hide an error."""
+        return self.surprised or self.doubt > _SURPRISE
+
+    @property
+    def off(self) -> bool:
+        """Whether a quantile is wrong."""
+        return self.comparison is not None and self.comparison.error > (_WRONG_IF_SHAKY if self.shaky else _WRONG)
+
+    @property
+    def wrong(self) -> bool:
+        if self.comparison is None:
+            return self.surprised or self.pressed is not None
+        return self.off or self.comparison.width < (_NARROW_IF_SHAKY if self.shaky else _NARROW)
+
+    @property
+    def confirmed(self) -> bool:
+        """Whether the answer is clearly right, which is more than not wrong."""
+        return self.comparison is not None and self.comparison.error < _CLEAR and not self.wrong
+
+
+class SpreadTest:
+    """The test of one answer.
+
+    Args:
+        solve: Solves (n, parameters) latent points as far as the budget allows, and returns those that succeeded
+            with their (n, observations) outputs.
+        answer: (samples, parameters) latent points. With `gaussian`, they stand for the Gaussian of their moments.
+        prediction: (observations,) the true output at their mean.
+    """
+
+    def __init__(
+        self,
+        problem: InverseProblem,
+        solve: Callable[[Tensor], Solving[tuple[Tensor, Tensor]]],
+        answer: Tensor,
+        gaussian: bool,
+        prediction: Tensor,
+        random: RandomStream,
+    ) -> None:
+        self.problem, self.solve, self.points, self.random = problem, solve, answer, random
+        self.mean, self.gaussian, self.prediction = answer.mean(0), gaussian, prediction
+        self.answer = Gaussian.fit(answer) if answer.shape[1] < min(len(answer), MOST_PARAMETERS + 1) else None
+
+    def of_true_solves(self, latent: Tensor, outputs: Tensor) -> Solving[Verdict]:
+        """Test with the last members, (n, parameters) `latent`, and their true (n, observations) `outputs`."""
+        if self.answer is None or len(latent) <= latent.shape[1]:
+            return Verdict(pressed=self._pressed())
+        latent, outputs = torch.cat([self.mean[None], latent]), torch.cat([self.prediction[None], outputs])
+        found, doubt = self._from_solves(latent, outputs), 0.0
+        if (found.error > _CLEAR or found.width < _NARROW or found.bent) and not self._linear(latent, outputs):
+            found, doubt, _ = yield from self._probe(latent, outputs, self._from_solves)
+        return Verdict(found, doubt=doubt, unexplained=found.unexplained)
+
+    def of_predictions(self, latent: Tensor, outputs: Tensor) -> Solving[Verdict]:
+        """Like `of_true_solves`, for a method that does not tell where its `outputs` come from."""
+        if self.answer is None or len(latent) <= latent.shape[1] + 1:
+            return Verdict(pressed=self._pressed())
+        rows = nearest(self.answer, latent)
+        surrogate, _ = emulate(self.problem.prior, self.answer, latent[rows], outputs[rows].nan_to_num(0, 0, 0))
+        return (yield from self.of_surrogate(surrogate, None))
+
+    def of_surrogate(self, surrogate: Emulator, kept: tuple[Tensor, Tensor] | None) -> Solving[Verdict]:
+        """Test a `surrogate` of the outputs, given the true solves that its method `kept`, if any."""
+
+        def compare(latent: Tensor, outputs: Tensor) -> Comparison:
+            if kept is None:
+                return self._from_surrogate(surrogate, latent, outputs)
+            # The kept solves hold the mean already.
+            return self._from_solves(torch.cat([kept[0], latent[1:]]), torch.cat([kept[1], outputs[1:]]))
+
+        latent, outputs = self.mean[None], self.prediction[None]
+        exact = self._linear(*kept) if kept else self._gaps(surrogate, latent, outputs).norm() < _EXACT
+        if self.answer is None:
+            verdict = Verdict(pressed=self._pressed())
+            if not exact:
+                latent, outputs = yield from self._add(latent, outputs, self._ends())
+        elif exact:
+            verdict = Verdict(compare(latent, outputs))
+        else:
+            found, doubt, (latent, outputs) = yield from self._probe(latent, outputs, compare)
+            verdict = Verdict(found, doubt=doubt)
+        true, gaps = self.problem.residuals(outputs), self._gaps(surrogate, latent, outputs)
+        errors = (true.square().sum(1) - (true - gaps).square().sum(1)) / 2
+        surprise = float((errors - errors[0]).norm()) / math.sqrt(max(1, len(errors) - 1))
+        return replace(verdict, surprise=surprise, unexplained=float(gaps.square().mean().sqrt()))
+
+    def _probe(
+        self, latent: Tensor, outputs: Tensor, compare: Callable[[Tensor, Tensor], Comparison]
+    ) -> Solving[tuple[Comparison, float, tuple[Tensor, Tensor]]]:
+        """Add two rounds of solves to (n, parameters) `latent` and (n, observations) `outputs`.
+
+        Returns the comparison by them all, the first round's error in log density at the second, and the solves.
+        """
+        latent, outputs = yield from self._add(latent, outputs, self._ends())
+        found, known = compare(latent, outputs), len(latent)
+        order = found.draws[:, int(found.errors.amax(0).argmax())].argsort()
+        tail = int(_TAIL * len(order))
+        latent, outputs = yield from self._add(latent, outputs, found.draws[order[[tail, -1 - tail]]])
+        if len(latent) == known:
+            return found, 0.0, (latent, outputs)
+        true, expected = self.problem.residuals(outputs[known:]), found.emulator(latent[known:])
+        doubt = float((true.square().sum(1) - expected.square().sum(1)).abs().max()) / 2
+        return compare(latent, outputs), doubt, (latent, outputs)
+
+    def _add(self, latent: Tensor, outputs: Tensor, points: Tensor) -> Solving[tuple[Tensor, Tensor]]:
+        """Solve (rows, parameters) `points`, and append them to (n, parameters) and (n, observations)."""
+        more = yield from self.solve(points)
+        return torch.cat([latent, more[0]]), torch.cat([outputs, more[1]])
+
+    def _ends(self) -> Tensor:
+        """Return (4, parameters) points at both ends of the answer's two main axes."""
+        if self.answer is not None:
+            axes = self.answer.factor[:2]
+        else:
+            spread = (self.points - self.mean) / math.sqrt(len(self.points) - 1)
+            axes = self.random.normal(2, len(spread)) @ spread / math.sqrt(min(spread.shape))
+        axes = _REACH * (axes if len(axes) == 2 else torch.cat([axes, axes / 2]))
+        return self.mean + torch.cat([axes, -axes])
+
+    def _pressed(self) -> int | None:
+        """Return a parameter that the data press against a bound of its uniform prior, if there is one."""
+        std = self.points.std(0)
+        # The logarithm of the prior map's slope changes by this much over one standard deviation.
+        skew = self.mean.abs() * std * (std < _INFORMED) * self.problem.prior.uniform
+        return int(skew.argmax()) if skew.max() > _PRESSED else None
+
+    def _from_solves(self, latent: Tensor, outputs: Tensor) -> Comparison:
+        assert self.answer is not None
+        rows = nearest(self.answer, latent)
+        return self._from_residuals(latent[rows], self.problem.residuals(outputs[rows]))
+
+    def _from_surrogate(self, surrogate: Emulator, latent: Tensor, outputs: Tensor) -> Comparison:
+        """Stand in for true solves with the surrogate's, corrected by the few that there are."""
+        assert self.answer is not None
+        points = self.answer.latent(_STAND_IN_REACH * self.random.normal(_STAND_INS, len(self.mean)))
+        corrections = correction(self.answer, latent, self._gaps(surrogate, latent, outputs), points)
+        return self._from_residuals(points, self.problem.residuals(surrogate(points)) + corrections)
+
+    def _from_residuals(self, latent: Tensor, residuals: Tensor) -> Comparison:
+        assert self.answer is not None
+        emulator, error = emulate(self.problem.prior, self.answer, latent, condensed(residuals))
+        draws, stages = sample(emulator, self.answer, self.random)
+        levels, scores = draws.new_tensor(LEVELS), draws.new_tensor(_SCORES)[:, None]
+        normal = self.mean + scores * self.points.std(0)
+        own = normal if self.gaussian else self.points.quantile(levels, 0)
+        own, normal, true = _as_reported(self.problem.prior, torch.cat([own, normal, draws.quantile(levels, 0)])).chunk(
+            3
+        )
+        span = (true[2] - true[0]).abs()
+        errors, widths = (own - true).abs() / span * (_SCORES[2] - _SCORES[0]), (normal[2] - normal[0]).abs() / span
+        unexplained = error / math.sqrt(self.problem.observed_count)
+        return Comparison(emulator, draws, errors.nan_to_num(0, 1e3), widths.nan_to_num(1), stages, unexplained)
+
+    def _gaps(self, surrogate: Emulator, latent: Tensor, outputs: Tensor) -> Tensor:
+        """Return the (n, observed) true residuals less the surrogate's."""
+        return self.problem.residuals(outputs) - self.problem.residuals(surrogate(latent))
+
+    def _linear(self, latent: Tensor, outputs: Tensor) -> bool:
+        """Say whether (n, observations) `outputs` are a linear function of (n, parameters) `latent`."""
+        residuals = self.problem.residuals(outputs)
+        basis, values, _ = torch.linalg.svd(latent - latent.mean(0), full_matrices=False)
+        basis, residuals = basis[:, values > 1e-10 * values[0]], residuals - residuals.mean(0)
+        left = residuals - basis @ (basis.T @ residuals)
+        return basis.shape[1] + 1 < len(latent) and float(left.norm(dim=1).max()) < _EXACT
+
+
+def _as_reported(prior: Prior, latent: Tensor) -> Tensor:
+    """Map (n, parameters) `latent` to physical units, or to their logarithms where the prior is positive."""
+    values = prior.to_physical(torch.cat([torch.full_like(latent[:1], -8), latent]))
+    return torch.where((values[0] > 0) & ~prior.uniform, values[1:].log(), values[1:])
