@@ -3,12 +3,13 @@
 The names in `__all__` are the public interface. Everything else may change.
 """
 
-from . import old_names
+from . import old_names, plots
 from .diffusion.fields import KarhunenLoeveField, RadialBasisField
 from .diffusion.fractional_diffusion import FractionalDiffusion
 from .errors import InversionError, TooManyFailures
 from .inversion.asktell import AskTell
 from .inversion.invert import invert
+from .inversion.prediction import Prediction, predict
 from .inversion.result import Iteration, Result
 from .methods.ampc import AMPC
 from .methods.base import Method, Predictor, Redo
@@ -18,9 +19,11 @@ from .methods.pc import PC
 from .methods.posterior import Posterior
 from .problem.distributions import TruncatedNormal
 from .problem.problem import InverseProblem
+from .simulators.combined import Experiments, fix
 from .simulators.command import Command
 from .simulators.function import Function
 from .surrogates.chaos import PolynomialChaos
+from .tables.read_table import read_table
 from .updates.aldi import ALDI
 from .updates.base import EnsembleRule, UpdateRule
 from .updates.esmda import ESMDA
@@ -39,6 +42,7 @@ __all__ = [
     "Command",
     "Direct",
     "EnsembleRule",
+    "Experiments",
     "FractionalDiffusion",
     "Function",
     "InverseProblem",
@@ -49,6 +53,7 @@ __all__ = [
     "Method",
     "PolynomialChaos",
     "Posterior",
+    "Prediction",
     "Predictor",
     "RadialBasisField",
     "Redo",
@@ -61,7 +66,11 @@ __all__ = [
     "TooManyFailures",
     "TruncatedNormal",
     "UpdateRule",
+    "fix",
     "invert",
+    "plots",
+    "predict",
+    "read_table",
 ]
 
 old_names.register()

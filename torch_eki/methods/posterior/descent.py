@@ -1,4 +1,4 @@
-"""A trust-region descent to a mode, in few solves: slopes are measured only when steps fail, and at the end."""
+"""A trust-region descent to a mode, in few solves: slopes are measured again only when steps go wrong."""
 
 import math
 
@@ -12,9 +12,7 @@ from .valley import Valley
 
 NEGLIGIBLE = 8.0  # a minimum whose cost is this much above the best has no mass, unless it is far wider
 _STENCIL = 3e-3  # a difference step, as a share of the posterior's widest spread
-import os
 
-SKIP = bool(os.environ.get("SKIP"))
 _MOST_STEPS = 150
 _SPARE_STEPS = (0.6, 0.3, 1.5)  # multiples of the step, for workers that would be idle
 
@@ -53,7 +51,7 @@ class Descent:
             # The emulator takes over within the posterior, and a descent that cannot catch up is not worth finishing.
             arrived = promise < 0.1 * (dimension + 2) or radius < 0.3 * self.finest
             hopeless = promise < (0.25 if fresh else 0.05) * (here.cost - best - NEGLIGIBLE)
-            if (fresh or (SKIP and 0.6 < ratio < 1.5 and arrived)) and (arrived or hopeless):
+            if (fresh and hopeless) or (arrived and (fresh or 0.6 < ratio < 1.5)):
                 return Minimum(model, stencil, arrived)
             if not fresh and (arrived or hopeless or failures >= 3 + dimension // 6):
                 model, stencil = yield from self._measure(here, _STENCIL * float(model.curvatures[0] ** -0.5))
