@@ -11,6 +11,8 @@ from .inversion.asktell import AskTell
 from .inversion.invert import invert
 from .inversion.prediction import Prediction, predict
 from .inversion.result import Iteration, Result
+from .many.invert import invert_many
+from .many.result import ManyResult
 from .methods.ampc import AMPC
 from .methods.base import Method, Predictor, Redo
 from .methods.direct import Direct
@@ -50,6 +52,7 @@ __all__ = [
     "Iteration",
     "KarhunenLoeveField",
     "LocalPC",
+    "ManyResult",
     "Method",
     "PolynomialChaos",
     "Posterior",
@@ -68,6 +71,7 @@ __all__ = [
     "UpdateRule",
     "fix",
     "invert",
+    "invert_many",
     "plots",
     "predict",
     "read_table",

@@ -1,0 +1,109 @@
+"""Each score's posterior: the Gaussian at the optimum, tested on the model and corrected where it is off.
+
+The test solves the model at both ends of each score's 90 % interval, with the other scores where the Gaussian expects
+them. If the objective has risen there as it should, the Gaussian stands. Otherwise the score is profiled: the others
+are optimised again, which follows a bent valley. With r the signed root of twice the rise and q the scaled slope,
+r + log(q / r) / r is close to a standard normal (Barndorff-Nielsen), and the ends move until it has the right value.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .descent import Optimum, Slopes, descend
+from .objective import Objective, pick, where
+
+_REACH = 1.6448536269514722  # the standard normal's 95 % quantile
+_CLOSE = 0.3  # the Gaussian stands if every root is within this of _REACH
+_PLACED = 0.5  # a profiled end this close to its aim is moved there along its tangent
+_ROUNDS = 4
+_PROFILE_ITERATIONS = 15
+_LARGEST_SHIFT = 1.0  # of the root by the correction, beyond which the expansion means nothing
+_LARGEST_STRETCH = 4.0  # of the distance to an end, against the Gaussian's
+
+
+class Marginals(NamedTuple):
+    """Each score's quantile function, and whether to believe it.
+
+    Attributes:
+        shape: (5, parameters, n) the median, then the slopes against a standard normal's quantiles: below and above
+            the median within the 90 % interval, and below and above that interval.
+        trusted: (n,).
+    """
+
+    shape: Tensor
+    trusted: Tensor
+
+
+def scores_at(shape: Tensor, standard: Tensor | float) -> Tensor:
+    """Return the scores that match a `standard` normal value, for a (5, ...) `shape` as in `Marginals`."""
+    median, below, above, far_below, far_above = shape
+    if not isinstance(standard, Tensor):
+        near, far = (below, far_below) if standard < 0 else (above, far_above)
+        inside = max(-_REACH, min(_REACH, standard))
+        return median.add(near, alpha=inside).add_(far, alpha=standard - inside)
+    near, far = torch.where(standard < 0, below, above), torch.where(standard < 0, far_below, far_above)
+    within = standard.clamp(-_REACH, _REACH)
+    return median + near * within + far * (standard - within)
+
+
+def marginals(objective: Objective, which: Tensor, best: Optimum, value: Tensor, slopes: Slopes) -> Marginals:
+    """Describe the posteriors of (n,) problems `which` around `best`, where the objective has the (n,) `value`."""
+    std = best.std
+    steps = _REACH * best.covariance / std
+    ends = best.point[:, None] + torch.cat([-steps, steps], 1)
+    roots = (2 * (objective.value(ends, which) - value)).sqrt()
+    trusted = (roots - _REACH).abs().amax(0) < _CLOSE
+    # Unequal roots show a score of r + bend r^2 deviations, whose quantile at u is u + bend (2 + u^2) to first order.
+    bend = ((roots[: len(std)] - roots[len(std) :]) / (2 * _REACH**2)).masked_fill_(~trusted, 0) * std
+    shape = torch.stack([best.point + 2 * bend, *(std + side * _REACH * bend for side in (-1, 1, -2, 2))])
+    if len(off := where(~trusted & best.settled)):
+        near = best.pick(off)._replace(value=value[off])
+        found = _profiled(objective, which[off], near, pick(ends, off).flatten(1), slopes)
+        shape[..., off] = torch.where(found.shape.isfinite().all(0), found.shape, pick(shape, off))
+        trusted[off] = found.trusted
+    return Marginals(shape, trusted)
+
+
+def _profiled(objective: Objective, which: Tensor, best: Optimum, ends: Tensor, slopes: Slopes) -> Marginals:
+    """Find the marginals from the (parameters, 2 * parameters * n) `ends`, by side, then score, then problem."""
+    d, n = best.point.shape
+    every = torch.arange(2 * d * n, device=ends.device)
+    held = every // n % d == torch.arange(d, device=ends.device)[:, None]
+    mode, std, problems = best.point.repeat(1, 2 * d), best.std.repeat(1, 2 * d), which.repeat(2 * d)
+    sides = 2 * torch.arange(2, dtype=ends.dtype, device=ends.device).view(2, 1, 1) - 1
+
+    def profile(columns: Tensor, start: Tensor) -> Optimum:
+        expected, fixed = pick(std, columns), pick(held, columns)
+        return descend(objective, problems[columns], start, slopes, 0.5, _PROFILE_ITERATIONS, expected, fixed)
+
+    def own(values: Tensor) -> Tensor:
+        return (values * held).sum(0).view(2, d, n) * sides
+
+    found = profile(every, ends)
+    for remaining in reversed(range(_ROUNDS)):
+        root = (2 * (found.value.view(2, d, n) - best.value)).sqrt()
+        distance, slope = own(found.point - mode), root / own(found.gradient)
+        shift = ((found.log_det.view(2, d, n) - best.log_det) / 2 - slope.log()) / root
+        # What the two sides' shifts share is of higher order, and Gauss-Newton's curvature gets it only partly right.
+        shift = shift - (shift.mean(0) / 2).nan_to_num(0, 0, 0)
+        miss = _REACH - shift.nan_to_num(0, 0, 0).clamp(-_LARGEST_SHIFT, _LARGEST_SHIFT) - root
+        # Where the model fails or the descent is lost, step back towards the mode.
+        usable = found.settled.view(2, d, n) & (slope > 0) & slope.isfinite()
+        factor = torch.where(usable, 1 + miss * slope / distance, 0.6).clamp(1 / 3, 3)
+        placed = usable & (miss.abs() < _PLACED)
+        if not remaining or not len(moving := where(~placed.flatten())):
+            break
+        start = pick(mode, moving).lerp(pick(found.point, moving), factor.flatten()[moving])
+        found = found.put(moving, profile(moving, start))
+
+    # The median's root undoes the mean shift. On its side, the distance is taken as a parabola in the root.
+    chord, share = distance / root, ((shift.flip(0) - shift) / (2 * root)).clamp(0, 0.8)
+    opening = chord * (chord / slope).clamp(0.3, 1.7)
+    reach = distance * factor
+    offset = (sides * (share * root * opening.lerp(chord, share)).minimum(0.8 * reach)).sum(0)
+    shape = torch.cat([(best.point + offset)[None], (reach - sides * offset) / _REACH, slope])
+    stretch = (reach / (_REACH * best.std)).log().abs().exp()
+    sound = placed & (shift.abs() < _LARGEST_SHIFT) & (stretch < _LARGEST_STRETCH)
+    return Marginals(shape.masked_fill(~usable.all(0), torch.nan), sound.flatten(0, 1).all(0))

@@ -1,0 +1,100 @@
+"""The user's model, as many problems share it: a row that raises an exception fails alone."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..problem import labels
+from ..simulators.base import MemberModel
+from .data import Data
+
+_OPENING_ROWS = 32  # a model that raises for this many rows, spread over the problems and the prior, is broken
+
+
+class Model:
+    """Calls `forward` on at most `batch_size` rows at once.
+
+    Attributes:
+        evaluations: The rows solved so far.
+        first_failure: The first exception that failed a row.
+    """
+
+    def __init__(
+        self, forward: Callable[..., Any], data: Data, names: tuple[str, ...], dtype: torch.dtype, batch_size: int
+    ) -> None:
+        self.forward, self.inputs, self.readings = forward, data.inputs, data.axes[1]
+        self.names, self.dtype, self.batch_size = names, dtype, batch_size
+        self.problems, self.size = data.observations.shape
+        self.evaluations = 0
+        self.first_failure: str | None = None
+
+    def __call__(self, parameters: Tensor, problems: Tensor | None) -> Tensor:
+        """Return (rows, m) float64 outputs for (rows, parameters), with the inputs of (rows,) `problems`.
+
+        They may be the model's own memory: do not change them, and use them before the next call.
+        """
+        self.evaluations += len(parameters)
+        return self._solve(parameters, problems, self.batch_size)
+
+    def try_out(self, parameters: Tensor) -> None:
+        """Raise the model's own exception if it can solve none of a sample of (rows, parameters) `parameters`."""
+        rows = min(len(parameters), _OPENING_ROWS)
+        problems = torch.arange(rows, device=parameters.device) * self.problems // rows
+        # A single row may hide a model of one member, and a square batch a transposed output.
+        width = min(self.batch_size, 3 if self.size == 2 else 2)
+        errors = []
+        for start in range(0, rows - width + 1, width):
+            try:
+                returned = self._call(parameters[start : start + width], problems[start : start + width])
+            except Exception as error:
+                errors.append(error)
+            else:
+                self.evaluations += width
+                self._checked(returned, width)
+                return
+        call = "forward(parameters)" if self.inputs is None else "forward(parameters, inputs)"
+        errors[0].add_note(f"invert_many calls {call} with (rows, {len(self.names)}) parameters, and every try failed.")
+        raise errors[0]
+
+    def _solve(self, parameters: Tensor, problems: Tensor | None, most: int) -> Tensor:
+        """Solve in calls of at most `most` rows. A call that raises is halved, until the rows at fault are found."""
+        rows = len(parameters)
+        if rows <= most:
+            try:
+                returned = self._call(parameters, problems)
+            except Exception as error:
+                if rows == 1:
+                    self.first_failure = self.first_failure or f"{type(error).__name__}: {error}"
+                    return parameters.new_full((1, self.size), math.nan, dtype=torch.float64)
+                most = (rows + 1) // 2
+            else:
+                return self._checked(returned, rows).to(parameters.device, torch.float64)
+        outputs = parameters.new_empty(rows, self.size, dtype=torch.float64)
+        for start in range(0, rows, most):
+            part = slice(start, start + most)
+            outputs[part] = self._solve(parameters[part], None if problems is None else problems[part], most)
+        return outputs
+
+    def _call(self, parameters: Tensor, problems: Tensor | None) -> Any:
+        parameters = parameters.clone(memory_format=torch.contiguous_format)  # the model may change it
+        if isinstance(self.forward, MemberModel):
+            return self.forward(parameters, self.names)
+        if self.inputs is None:
+            return self.forward(parameters)
+        assert problems is not None
+        if isinstance(self.inputs, Tensor):
+            return self.forward(parameters, self.inputs.index_select(0, problems))
+        return self.forward(parameters, {key: x.index_select(0, problems) for key, x in self.inputs.items()})
+
+    def _checked(self, returned: Any, rows: int) -> Tensor:
+        if not isinstance(returned, Tensor) or returned.is_complex():
+            returned = labels.aligned("The model's output", returned, [labels.Axis(rows), self.readings])
+        if returned.shape[:1] != (rows,) or returned.numel() != rows * self.size:
+            raise ValueError(
+                f"The model's output must have shape (rows, readings) = {(rows, self.size)}, got "
+                f"{tuple(returned.shape)}. Return one row for each row of parameters, whatever their number."
+            )
+        return returned.detach().reshape(rows, self.size)
