@@ -1,6 +1,7 @@
 """The noise around a prediction: its size at each observation, and the quantiles that it adds up to."""
 
 import math
+from statistics import NormalDist
 
 import torch
 from torch import Tensor
@@ -56,9 +57,11 @@ def standardized_residuals(problem: InverseProblem, result: Result) -> Tensor:
 
 def score(noise: Noise, level: float) -> float:
     """Return the quantile of the noise's law at scale 1."""
-    from scipy import special
+    if noise.model != "student_t":
+        return NormalDist().inv_cdf(level)
+    from scipy.special import stdtrit
 
-    return float(special.stdtrit(noise.dof, level) if noise.model == "student_t" else special.ndtri(level))
+    return float(stdtrit(noise.dof, level))
 
 
 def noisy_quantiles(outputs: Tensor, sizes: Tensor, noise: Noise, levels: list[float]) -> Tensor:
@@ -82,7 +85,7 @@ def _bisect(centers: Tensor, sizes: Tensor, noise: Noise, level: float) -> Tenso
         return (centers + sizes).sum(0) * 0 + (math.inf if level else -math.inf)
     # Where a share sqrt(p) of the components are past their own sqrt(p) quantile, the mixture is past p.
     # Unlike the extremes, this bracket is not blown up by one wild draw.
-    below, above = 1 - math.sqrt(1 - level), math.sqrt(level)
+    below, above = level / (1 + math.sqrt(1 - level)), math.sqrt(level)  # the first is 1 - sqrt(1 - p)
     low = (centers + sizes * score(noise, below)).quantile(below, 0, interpolation="lower")
     high = (centers + sizes * score(noise, above)).quantile(above, 0, interpolation="higher")
     for _ in range(_BISECTIONS):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -146,7 +147,7 @@ def _linearized_bands(problem: InverseProblem, result: Result) -> tuple[Tensor, 
     """Return the (2, observations) ends of the band with noise, and of the one without if there are error bars."""
     line, spread = (values.to(problem.observations) for values in (result.prediction, result.prediction_std))
     logarithmic = problem.noise.model == "lognormal"
-    own = float(torch.special.ndtri(torch.tensor(LEVELS[1]))) * (spread / line if logarithmic else spread)
+    own = NormalDist().inv_cdf(LEVELS[1]) * (spread / line if logarithmic else spread)
     noise = bands.score(problem.noise, LEVELS[1]) * bands.typical_scales(problem, result)
 
     def ends(half: Tensor) -> Tensor:
