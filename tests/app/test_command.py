@@ -21,6 +21,8 @@ def test_the_default_run_recovers_example_1_and_fills_its_folder(cli):
     (folder,) = Path("outputs").iterdir()
     (run,), result, logged = runs(folder), eki.Result.load(folder / "result.pt"), events(folder)
     assert f"Files are in {folder}" in printed
+    assert printed.splitlines()[-1].startswith("Done: fitted the data")
+    assert "Stopped" not in printed
     assert run["relative_error"] < 0.06
     assert (run["offline_evaluations"], run["model_evaluations"]) == (110, result.model_evaluations)
     assert torch.equal(result.ensemble, eki.invert(example(1).problem, eki.AMPC()).ensemble)

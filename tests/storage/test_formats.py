@@ -8,7 +8,7 @@ from cases import FIXTURES, decay, decay_problem, double
 
 import torch_eki as eki
 
-FORMAT_1 = FIXTURES / "format1"
+FORMAT_1, FORMAT_2 = FIXTURES / "format1", FIXTURES / "format2"
 
 
 def test_a_result_opens_whole():
@@ -18,6 +18,44 @@ def test_a_result_opens_whole():
     assert result.misfit == pytest.approx(decay_problem().misfit(decay(result.estimate[None])[0]))
     torch.testing.assert_close(decay(result.solves[0]), result.solves[1])
     assert torch.equal(result.history[-1].ensemble, result.ensemble)
+
+
+def test_a_result_of_format_1_loses_nothing_when_it_is_saved_again(tmp_path):
+    old = torch.load(FORMAT_1 / "result.pt", weights_only=True)
+    eki.Result.load(FORMAT_1 / "result.pt").save(tmp_path / "new.pt")
+    new = torch.load(tmp_path / "new.pt", weights_only=True)
+    assert (old.pop("format"), new["format"], new["has_error_bars"], new["shape"]) == (1, 2, True, None)
+    assert repr({key: new[key] for key in old}) == repr(old)
+    assert torch.equal(new["ensemble"], old["ensemble"])
+
+
+@pytest.mark.parametrize(
+    "target, warning",
+    [
+        (5.0, None),
+        (None, "The ensemble has collapsed: it holds 1.0% of the variance that a posterior would. "
+         "Its spread is no error bar. Use more members, or localization."),
+        (None, "The run ended (budget) before its rule had finished, so the spread may not be the posterior's."),
+    ],
+)
+def test_format_1_tells_of_a_spread_that_is_no_error_bar(target, warning, tmp_path):
+    old = torch.load(FORMAT_1 / "result.pt", weights_only=True)
+    old["history"][-1]["target"], old["warnings"] = target, (warning,) if warning else ()
+    torch.save(old, tmp_path / "old.pt")
+    assert not eki.Result.load(tmp_path / "old.pt").has_error_bars
+
+
+def test_format_2_keeps_exact_quantiles_and_the_observations_shape():
+    result = eki.Result.load(FORMAT_2 / "uki.pt")  # the data say nothing about "idle", whose prior is LogNormal(0, 1)
+    assert result.quantiles([0.001, 0.9])[:, 1].tolist() == pytest.approx([0.045491, 3.602224], rel=2e-3)
+    assert (result.names, result.fitted.shape, result.has_error_bars) == (("slope", "idle"), (3, 2), True)
+
+
+def test_format_2_keeps_modes_and_noise_levels():
+    result = eki.Result.load(FORMAT_2 / "posterior.pt")  # only the square of "root" was measured, as 4
+    assert (result.noise_names, result.noise_std.shape) == (("noise",), (len(result.ensemble), 1))
+    assert [float(result.ensemble[result.modes == mode].median()) for mode in (0, 1)] == pytest.approx([2, -2], abs=0.1)
+    assert "Mode 1" in str(result)
 
 
 def test_a_surrogate_opens_whole():

@@ -169,8 +169,7 @@ class Result:
     @classmethod
     def load(cls, path: files.PathLike) -> "Result":
         """Read onto the CPU a file from `save`, such as a run's result.pt."""
-        content = files.load(path, "result")
-        content = content if "has_error_bars" in content else _from_format_1(content)
+        content = files.load(path, "result", {1: _from_format_1})
         content["stop_reason"] = StopReason(content["stop_reason"])
         content["history"] = tuple(Iteration(**entry) for entry in content["history"])
         return cls(**content)

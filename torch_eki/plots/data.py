@@ -56,7 +56,8 @@ def fit(
     what = (
         {"90 % with noise": _OUTER, "90 % of the fit": _INNER} if inner is not None else {"90 % of the noise": _OUTER}
     )
-    title = f"Misfit {result.misfit:.4g}"
+    # A noise that is estimated takes up any misfit, which then says nothing.
+    title = f"Misfit {result.misfit:.4g}" if result.noise_std is None else "Data and fit, with the noise estimated"
     title += f"; noise alone gives {problem.noise_level:.4g}" if problem.noise.known_normal else ""
     title += "" if result.modes is None else f". The fit is that of mode 0 of {len(result.modes.unique())}"
     panels = _Panels(figure, series, names, title + _warned(result.warnings), "fit", what, residuals=True)

@@ -174,7 +174,10 @@ class _Quantity:
     def draw(self, axis: Any, scale: _Scale) -> None:
         """Draw histograms of the prior and of the draws, each as high as the panel."""
         edges = scale.edges(scale.low, scale.high, 80)
-        scores = np.interp(edges, self.prior, SCORES.numpy())
+        if self.prior[0] > 0 and self.prior[-1] > 10 * self.prior[0]:  # a wide prior is smoother in the logarithm
+            scores = np.interp(np.log(edges.clip(self.prior[0])), np.log(self.prior), SCORES.numpy())
+        else:
+            scores = np.interp(edges, self.prior, SCORES.numpy())
         # By symmetry, from the nearer tail, where differences of probabilities keep their digits.
         tails = torch.special.ndtr(torch.from_numpy(-scores if scores[0] > 0 else scores)).numpy()
         mass = np.abs(np.diff(tails))

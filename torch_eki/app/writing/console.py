@@ -112,8 +112,8 @@ class Console:
             log.info("Done: %d repeats, with no warnings.", len(runs))
         else:
             error, solves = runs[0]["relative_error"], estimates.counted(first.model_evaluations, "true solve")
-            cut_short = estimates.ending(first).startswith("Stopped")
-            claim = f"found a plausible fit ({first.stop_reason})" if cut_short else "fitted the data"
+            claim = estimates.ending(first).lower()
+            claim = f"found a plausible fit ({first.stop_reason})" if claim.startswith("stopped") else claim
             field = "" if error is None else f" Relative error of the field: {error:.4f}"
             log.info("Done: %s in %s, with no warnings.%s", claim, solves, field)
 

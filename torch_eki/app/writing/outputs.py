@@ -11,6 +11,7 @@ from ...surrogates.chaos import PolynomialChaos
 from ..reading.case import Case
 from . import spreadsheets
 
+CHECK_FILE = "check.png"
 ERROR_FILE = "error.txt"
 FIELDS_FILE = "fields.npz"
 FIELDS_FORMAT = 1

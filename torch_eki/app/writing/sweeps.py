@@ -12,12 +12,15 @@ from ...inversion.result import Result
 from ..reading import config
 from ..reading.settings import METHODS, UPDATES
 from . import summary
-from .outputs import ERROR_FILE
+from .outputs import CHECK_FILE, ERROR_FILE
 
 T = TypeVar("T")
 
 # Jobs that differ only in these are pooled into one row.
-_POOLED = ("seed", "repeats", "example.truth_seed", "threads", "checkpoint", "figures", "problem.base")
+_POOLED = (
+    *("seed", "repeats", "example.truth_seed", "threads", "checkpoint", "figures", "check", "algebra_device"),
+    *("problem.base", "problem.model.workers"),
+)
 _PAPER_DEFAULTS = ("example.ensemble_size", "example.pc_degree", "example.ampc_degree", "example.ampc_tolerance")
 
 
@@ -72,7 +75,7 @@ def read_jobs(root: Path) -> tuple[list[Job], list[tuple[str, str]]]:
             troubles.append((name, f"{missing} of the sweep's {_planned(folder)} jobs have not started"))
         if not is_job:
             continue
-        trouble: str | None = "no result yet: running, or killed"
+        trouble = None if CHECK_FILE in files else "no result yet: running, or killed"
         if summary.FILE in files:
             try:
                 content = summary.read(folder)
