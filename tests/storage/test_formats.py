@@ -33,8 +33,11 @@ def test_a_result_of_format_1_loses_nothing_when_it_is_saved_again(tmp_path):
     "target, warning",
     [
         (5.0, None),
-        (None, "The ensemble has collapsed: it holds 1.0% of the variance that a posterior would. "
-         "Its spread is no error bar. Use more members, or localization."),
+        (
+            None,
+            "The ensemble has collapsed: it holds 1.0% of the variance that a posterior would. "
+            "Its spread is no error bar. Use more members, or localization.",
+        ),
         (None, "The run ended (budget) before its rule had finished, so the spread may not be the posterior's."),
     ],
 )
