@@ -17,7 +17,8 @@ if TYPE_CHECKING:
 Progress: TypeAlias = bool | Callable[[str], object]
 
 LINE_SECONDS = 15.0  # the least time between two plain lines
-_BAR_SECONDS = 0.1
+_REDRAWS_A_SECOND = 10
+_BURST = 256  # redraws that may come at once, as when a pool of workers finishes before a long wait
 
 
 def is_interactive() -> bool:
@@ -28,7 +29,7 @@ def is_interactive() -> bool:
 @contextmanager
 def showing(run: "Run", progress: Progress) -> Iterator[None]:
     """Follow the solves of `run`."""
-    model: Any = run.model
+    model = run.model
     with displayed(_RunMeter(run), progress) as solved:
         model.on_solved = solved if progress else None
         try:
@@ -160,13 +161,15 @@ class _Bar:
         self.bar = tqdm(
             total=1.0, desc="0 solves", bar_format="|{bar:16}| {desc}", leave=False, dynamic_ncols=True, file=sys.stderr
         )
-        self.last = -math.inf
+        self.last, self.allowance = time.monotonic(), float(_BURST)
 
     def update(self, meter: Meter) -> None:
-        if time.monotonic() - self.last >= _BAR_SECONDS:
-            done, wanted = meter.extent()
-            self.last, self.bar.n = time.monotonic(), min(1.0, done / max(1, wanted))
-            self.bar.set_description_str(meter.describe())
+        now, (done, wanted) = time.monotonic(), meter.extent()
+        self.last, self.allowance = now, min(_BURST, self.allowance + (now - self.last) * _REDRAWS_A_SECOND)
+        redraw = self.allowance >= 1
+        self.allowance -= redraw
+        self.bar.n = min(1.0, done / max(1, wanted))
+        self.bar.set_description_str(meter.describe(), refresh=redraw)
 
     def close(self, meter: Meter) -> None:
         self.bar.close()

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from ...plots.canvas import DPI, literal
+from ...plots.canvas import DPI, literal, mark, ticks
 from . import summary
 from .figures import draw_field
 from .outputs import read_fields
@@ -47,17 +47,20 @@ def _panels(rows: int, columns: int, width: float, height: float, **options: Any
 def _fields(title: str, rows: Sequence[Row]) -> "Figure | None":
     """The truth, the initial mean and each row's first reconstruction of that truth, on one colour scale."""
     truth_seed = rows[0].jobs[0].settings.get("example.truth_seed")
+    first: dict[str, Any] = {}
     shown: dict[str, Any] = {}
     for row in rows[:_MOST_FIELDS]:
         job = next((job for job in row.jobs if job.settings.get("example.truth_seed") == truth_seed), None)
         if job is None or not (fields := read_fields(job.folder)):
             continue
-        if not shown:
-            shown = ({"True field": fields["truth"]} if "truth" in fields else {}) | {"Initial mean": fields["initial"]}
+        first |= {"True field": fields["truth"]} if "truth" in fields else {}
+        if row.size is not None:  # without members, the first estimate is already a fit
+            first.setdefault("Initial mean", fields["initial"])
         error = job.runs[0]["relative_error"]
         shown[row.label.replace("), ", "),\n") + ("" if error is None else f"\nerror {error:.3f}")] = fields["estimate"]
     if not shown:
         return None
+    shown = first | shown
     lines = math.ceil(len(shown) / 4)
     figure, axes = _panels(lines, math.ceil(len(shown) / lines), 3.0, 3.4)
     for axis in axes[len(shown) :]:
@@ -84,6 +87,8 @@ def _convergence(title: str, rows: Sequence[Row], measure: str) -> "Figure":
         yscale="log",
     )
     axes[1].set(xlabel="true solves, offline ones included", xscale="log")
+    low, high = axes[1].get_xlim()
+    mark(axes[1].xaxis, *ticks(low, high, True, 5))
     return _finished(figure, axes, title)
 
 
