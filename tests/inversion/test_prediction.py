@@ -9,6 +9,7 @@ from answers import point_estimate, posterior, two_modes, with_draws
 from cases import Recorded, decay, decay_problem, double, linear_gaussian, randn
 from hypothesis import given
 from hypothesis import strategies as st
+from pretend_gpu import DEVICE, PretendGpu
 from scipy import stats
 
 import torch_eki as eki
@@ -112,3 +113,15 @@ def test_a_broken_model_and_another_problems_result_are_refused():
     assert len(calls) == 10
     with pytest.raises(ValueError, match="problem that was inverted"):
         eki.predict(linear_gaussian()[0], posterior())
+
+
+@pytest.mark.parametrize("algebra", [None, "cpu"])
+def test_a_stored_result_predicts_with_a_model_on_the_gpu(algebra):
+    _, result = two_modes()
+    expected = eki.predict(decay_problem(noise_std="estimate"), result, solves=30).band(noise=True)
+    with PretendGpu():
+        data = decay_problem().observations.to(DEVICE)
+        problem = decay_problem(model := Recorded(), observations=data, noise_std="estimate", algebra_device=algebra)
+        band = eki.predict(problem, result, solves=30).band(noise=True)
+        assert (model.batches[-1].device, band.device) == (DEVICE, problem.device)
+    torch.testing.assert_close(band, expected)

@@ -134,7 +134,8 @@ def predict_with(
 
     order = torch.randperm(len(result.ensemble), generator=RandomStream(seed, "predict").generator, device="cpu")
     chosen = order[: solves - 1 if result.has_error_bars else 0].to(result.ensemble.device)
-    parameters = torch.cat([result.estimate[None], result.ensemble[chosen]]).to(problem.device, problem.dtype)
+    parameters = torch.cat([result.estimate[None], result.ensemble[chosen]])
+    parameters = parameters.to(problem.model_device or problem.device, problem.dtype)
     with torch.no_grad(), displayed(Meter(len(parameters)), progress) as report:
         solver = FurtherSolves(problem, shape, journal, report, partial(_check_broadcast, noise_std))
         outputs, cause = solver.solve(model, parameters, batch_size)
