@@ -125,3 +125,18 @@ def test_a_stored_result_predicts_with_a_model_on_the_gpu(algebra):
         band = eki.predict(problem, result, solves=30).band(noise=True)
         assert (model.batches[-1].device, band.device) == (DEVICE, problem.device)
     torch.testing.assert_close(band, expected)
+
+
+def test_labelled_outputs_follow_the_datas_order_and_a_transposed_one_is_refused():
+    pandas = pytest.importorskip("pandas")
+
+    def frame(values, index=(7, 8, 9, 10, 11, 12)):
+        return pandas.DataFrame({"b": values[1] * np.array(index), "a": values[0] * np.array(index)}, index)
+
+    problem = decay_problem(eki.Function(frame), observations=frame([2.4, 0.7]).iloc[::-1, ::-1])
+    estimate = posterior().estimate
+    torch.testing.assert_close(eki.predict(problem, posterior(), solves=2).estimate[0], 12 * estimate)
+    for later in (eki.Function(lambda v: frame(v, [1, 2, 3])), lambda x: [frame(v, [1, 2, 3]) for v in x.numpy()]):
+        torch.testing.assert_close(eki.predict(problem, posterior(), later, 3).estimate[2], 3 * estimate)
+    with pytest.raises(eki.TooManyFailures, match="transposed"):
+        eki.predict(problem, posterior(), eki.Function(lambda v: np.ones((2, 5))))

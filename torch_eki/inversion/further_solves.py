@@ -4,16 +4,22 @@ import math
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import as_float64
+from ..problem import labels
 from ..problem.problem import InverseProblem
+from ..simulators.adapter import Adapter, Task
 from ..simulators.base import MemberModel
+from ..simulators.function import Function
 from ..storage.journal import Journal, Solved
-from .solving import OPENING_FAILURES
+from .solving import OPENING_FAILURES, as_outputs
+
+_NAME = "The model's output"
 
 
 @dataclass
@@ -38,6 +44,9 @@ class FurtherSolves:
         """Return (rows, *shape) outputs for (rows, parameters) `parameters`, and the first known cause of a failure."""
         if self.shape is not None:
             self.check(self.shape)
+        if isinstance(model, Function):
+            same = model is self.problem.forward
+            model = model.matched_with(self.problem.axes) if same else _InColumns(model, self._columns, self.shape)
         if isinstance(model, MemberModel):
             outputs, cause = self._members(model, parameters.cpu())
             return outputs.to(self.problem.device), cause
@@ -45,6 +54,10 @@ class FurtherSolves:
         starts = [0, *range(1, len(parameters), batch_size or len(parameters))]
         ends = zip(starts, [*starts[1:], len(parameters)], strict=True)
         return torch.cat([self._batch(model, start, parameters[start:stop]) for start, stop in ends]), None
+
+    @property
+    def _columns(self) -> labels.Axis | None:
+        return self.problem.axes[1] if len(self.problem.shape) == 2 else None
 
     def _learn(self, shape: Sequence[int]) -> Sequence[int]:
         if self.shape is None:
@@ -54,7 +67,12 @@ class FurtherSolves:
 
     def _batch(self, model: Callable[[Tensor], Any], index: int, batch: Tensor) -> Tensor:
         found = self.journal.find(index, batch) if self.journal else None
-        outputs = found.outputs if found else as_float64("The model's output", model(batch.clone()))
+        if found:
+            outputs = found.outputs
+        elif model is self.problem.forward:
+            outputs = as_outputs(self.problem, model(batch.clone()), len(batch))
+        else:
+            outputs = _read(model(batch.clone()), self._columns)
         if outputs.shape[:1] != (len(batch),) or not _fits(outputs.shape[1:], self._learn(outputs.shape[1:])):
             wanted = f"({len(batch)}, ...)" if self.shape is None else (len(batch), *self.shape)
             raise ValueError(
@@ -88,11 +106,43 @@ class FurtherSolves:
 
     def _shaped(self, outputs: Tensor) -> Tensor:
         """Put one member's (1, size) `outputs` into as many columns as the data have, if they fit."""
-        size, columns = outputs.numel(), self.problem.shape[-1] if len(self.problem.shape) == 2 else 0
+        size, columns = outputs.numel(), self._columns.size if self._columns else 0
         shape = self._learn((size // columns, columns) if columns and size % columns == 0 else (size,))
         if size != math.prod(shape):
             raise ValueError(f"The model must give {math.prod(shape)} outputs in every solve, got {size} in one.")
         return outputs.reshape(shape)
+
+
+class _InColumns(Adapter):
+    """A function at new inputs. Its rows are its own, but its columns are matched with the data's."""
+
+    def __init__(self, function: Function, columns: labels.Axis | None, shape: Sequence[int] | None) -> None:
+        super().__init__(function.executor, None)
+        self.function, self.columns, self.shape = function, columns, shape
+
+    def _task(self, names: Sequence[str]) -> Task:
+        return partial(_in_columns, self.function._task(names), self.columns, self.shape)
+
+
+def _in_columns(
+    task: Task, columns: labels.Axis | None, shape: Sequence[int] | None, values: np.ndarray, names: Sequence[str]
+) -> np.ndarray:
+    outputs = _read(task(values, names), columns).cpu()
+    if shape is None and columns and outputs.numel() % columns.size == 0:
+        shape = (outputs.numel() // columns.size, columns.size)
+    if shape is not None:
+        labels.check_arrangement(_NAME, outputs.shape, shape)
+    return outputs.numpy()
+
+
+def _read(given: Any, columns: labels.Axis | None) -> Tensor:
+    """Read outputs of any shape. An axis with the labels of the data's `columns` goes last, and in their order."""
+    found = labels.read(_NAME, given)
+    if columns is not None and columns.labels is not None and not columns.counted:
+        for axis in found.axes:
+            if axis.labels is not None and set(axis.labels.tolist()) == set(columns.labels.tolist()):
+                return labels.aligned(_NAME, found, [*(other for other in found.axes if other is not axis), columns])
+    return found.values
 
 
 def _fits(own: Sequence[int], wanted: Sequence[int]) -> bool:

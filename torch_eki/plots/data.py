@@ -25,6 +25,7 @@ _MOST_UNNAMED_COLUMNS = 12
 _MOST_POINTS = 5000
 _MOST_NAMED_TICKS = 30
 _WORST_POINTS = 50
+_DENSE = 300
 _POINTS = {"ls": "", "marker": "o", "ms": 3.5, "mec": "black", "mew": 0.4}
 _OUTER, _INNER = 0.16, 0.38  # the bands' opacity
 
@@ -187,7 +188,7 @@ def _table(values: Tensor, names: Sequence[str], leading: int = 0) -> np.ndarray
 
 
 def _points(count: int) -> dict[str, Any]:
-    return _POINTS if count < 300 else {"ls": "", "marker": ".", "ms": 2, "alpha": 0.6, "zorder": 1.5}
+    return _POINTS if count < _DENSE else {"ls": "", "marker": ".", "ms": 2, "alpha": 0.6, "zorder": 1.5}
 
 
 def _warned(warnings: Sequence[str]) -> str:
@@ -245,7 +246,10 @@ class _Panels:
         if self._separate(x):
             axis.plot(x, y, "_", color=color, ms=14, mew=1.5)
         else:
-            axis.plot(x, y, color=color, lw=1.2)
+            from matplotlib.patheffects import withStroke
+
+            halo = [withStroke(linewidth=3, foreground="white")] if len(x) >= _DENSE else []  # or the data hide it
+            axis.plot(x, y, color=color, lw=1.2, path_effects=halo)
 
     def band(self, axis: Any, x: np.ndarray, ends: np.ndarray, color: str, alpha: float) -> None:
         if self._separate(x):
