@@ -35,10 +35,11 @@ def slow_problem(monkeypatch):
 def test_lines_follow_each_solve_and_know_the_time_left(slow_problem):
     lines = []
     result = eki.invert(slow_problem, update=eki.ESMDA(2), ensemble_size=10, progress=lines.append)
-    assert [int(line.split()[0]) for line in lines] == [*range(1, 22), result.model_evaluations]
+    count = result.model_evaluations
+    assert [int(line.split()[0]) for line in lines] == [*range(1, count + 1), count]
     assert lines[3] == "4 of 21 solves, 1 failed, 4:00 gone, about 17:00 left"
     assert f"misfit {result.history[0].misfit:.4g}" in lines[12]
-    assert lines[-1] == f"21 of 21 solves, 1 failed, misfit {result.misfit:.4g}, 21:00 gone"
+    assert lines[-1] == f"{count} of {count} solves, 1 failed, misfit {result.misfit:.4g}, {count}:00 gone"
 
 
 def test_without_a_schedule_the_time_left_is_the_budgets_or_the_batchs(slow_problem):

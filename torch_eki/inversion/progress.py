@@ -116,7 +116,7 @@ class _RunMeter(Meter):
         if self._before != self.run.model.evaluations:
             self._start_request()
         super().solved(rows, failures, replayed)
-        self.total = self.total and max(self.total, self.solves)  # a failed last check is tried again
+        self.total = self.total and max(self.total, self.solves)  # the final check may take a few more
 
     def extent(self) -> tuple[int, int]:
         if self.total is not None and not self.run.done:
@@ -130,7 +130,7 @@ class _RunMeter(Meter):
 
 
 def _planned(settings: dict[str, Any]) -> int | None:
-    """Return the solves of a run whose rule has a fixed schedule, and whose method solves every member."""
+    """Return the fewest solves of a run whose rule has a fixed schedule, and whose method solves every member."""
     update = settings.get("update")
     if not isinstance(settings.get("method"), Direct) or not isinstance(update, ESMDA | ALDI):
         return None
