@@ -104,6 +104,11 @@ class Search:
                 numbers, words = count_numbers(table.lines[index])
                 if numbers > words and not COMMENT.match(table.lines[index]):
                     break
+                # A row of labels is mostly words. Were it passed over, a repeated header would cut it off.
+                if self.text and any(
+                    self._count_fitting(one, [index], self.text) for one in found if not one.commented
+                ):
+                    break
             for layout in self._readings(index):
                 if (count := self._count_names(layout)) > most:
                     found, most = [], count

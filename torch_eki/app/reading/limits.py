@@ -12,6 +12,7 @@ MAX_DEPTH = 30
 MAX_INTERPOLATIONS = 5000  # each counts as often as it is reached
 
 _ADVICE = "Write the values out, or put long lists in a data file."
+_NESTED = "of nesting"
 _OPENING = re.compile(r"\$\{\s*([\w.-]+\s*:)?")
 _KEY = re.compile(r"""[^\s,:'"{}$\\]+""")
 
@@ -40,16 +41,17 @@ def check_aliases(text: str) -> None:
     """Count the values of a YAML text as it is parsed, with each alias (*name) standing for all that it repeats."""
     anchors: dict[str, _Size] = {}
     open_: list[tuple[str | None, _Size]] = [(None, _Size())]
-    for event in yaml.parse(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader)):
+    for event in _events(text):
         where, anchor = f"line {event.start_mark.line + 1}", getattr(event, "anchor", None)
         if isinstance(event, yaml.CollectionStartEvent):
             open_.append((anchor, _Size(1)))
-            _Size(depth=len(open_) - 1).check(where, "of nesting")
+            _Size(depth=len(open_) - 1).check(where, _NESTED)
             continue
         if isinstance(event, yaml.CollectionEndEvent):
             anchor, size = open_.pop()
         elif isinstance(event, yaml.ScalarEvent):
-            size = _Size(1, len(event.value), event.value.count("${"))
+            size = _Size(1, len(event.value), event.value.count("${")).check(where, "in one value")
+            list(_references(event.value, where))  # deep nesting is refused here, before OmegaConf's slow parser
         elif isinstance(event, yaml.AliasEvent):
             if any(anchor == other for other, _ in open_):
                 raise ValueError(f"{where}: expected an alias to something else, got *{anchor} inside itself.")
@@ -59,6 +61,17 @@ def check_aliases(text: str) -> None:
         if anchor is not None:
             anchors[anchor] = size
         open_[-1] = open_[-1][0], open_[-1][1].plus(size).check(where, "with aliases expanded")
+
+
+def _events(text: str) -> Iterator[yaml.Event]:
+    try:
+        yield from yaml.parse(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
+    except yaml.MarkedYAMLError as error:
+        if "nesting depth" in str(error.problem):  # libyaml looks ahead, and may meet its own limit first
+            _Size(depth=MAX_DEPTH + 1).check(
+                f"line {error.problem_mark.line + 1 if error.problem_mark else 1}", _NESTED
+            )
+        raise
 
 
 def check_interpolations(content: Any) -> None:
