@@ -1,0 +1,321 @@
+"""Problem files with several columns and experiments, unknown noise, dates, fixed parameters and forecasts."""
+
+import json
+import math
+import shutil
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+import published
+import pytest
+import torch
+import yaml
+from cases import TUTORIAL, double
+
+import torch_eki as eki
+from torch_eki.app.reading import config, problem_file
+from torch_eki.app.reading.own_problem import own_case
+
+MODEL = """
+import numpy as np
+def line(a, b, t): return a + b * t
+def both(a, b, t, gain=1): return {"v": gain * (a + b * t), "i": b * t, "unused": None}
+def pair(a, b, t): return a + b * t, b * t
+def transposed(a, b, t): return np.array(pair(a, b, t))
+def only_a(a, t): return a + 0 * t
+def sites(a, b, t, site): return a + b * t * (site == "north")
+"""
+NORMAL = {"distribution": "normal", "loc": 0, "scale": 5}
+FILES = {
+    "m.py": MODEL,
+    "d.csv": "t,v,i,sd,site\n1,3,2,0.1,north\n2,5,,0.2,south\n4,9,8,0.6,north\n",
+    "e.csv": "t,volts\n10,21\n20,41\n",
+    "table.sh": 'awk \'{p[$1]=$2} END {print "T V(out) I"; '
+    'for (t=0; t<=30; t+=15) print t, p["a"]+p["b"]*t, p["b"]*t}\' $1',
+}
+COMMAND = {
+    "function": None,
+    "command": ["sh", "table.sh", "{input}"],
+    "output_file": "stdout.txt",
+    "output_columns": {"v": "v(out)", "i": 3},
+    "interpolate": {"t": "T"},
+}
+AT = double([[1, 2]])
+
+
+@pytest.fixture
+def build(tmp_path):
+    """Build the case of a small problem, with these keys laid over its sections."""
+    for name, text in FILES.items():
+        (tmp_path / name).write_text(text)
+    defaults = yaml.safe_load((config.FOLDER / "own_problem.yaml").read_text())["problem"]
+
+    def build(model=(), data=(), table=None, **keys):
+        if table:
+            (tmp_path / "d.csv").write_text(table)
+        section = defaults | {"base": tmp_path, "priors": {"a": NORMAL, "b": NORMAL}, "noise_std": 0.1} | keys
+        section["model"] = defaults["model"] | {"function": "m.py:both"} | dict(model)
+        section["data"] = defaults["data"] | {"file": "d.csv", "inputs": ["t"], "value": ["v", "i"]} | dict(data)
+        return own_case(section, torch.device("cpu"), torch.float64, tmp_path, ExitStack())
+
+    return build
+
+
+def outputs(case, parameters=AT, model=None):
+    model = model or case.problem.forward
+    arguments = [case.problem.prior.names] if hasattr(model, "solve_each") else []
+    return model(parameters, *arguments).reshape(-1, len(case.columns)).numpy()
+
+
+KINDS = pytest.mark.parametrize("model", [{}, {"batched": True}, COMMAND], ids=["function", "batched", "command"])
+
+
+@pytest.mark.parametrize("model", [{}, {"function": "m.py:pair"}, {"batched": True}, COMMAND])
+def test_several_columns_line_up_with_the_data(build, model):
+    case = build(model)
+    np.testing.assert_array_equal(case.problem.observations.view(case.problem.shape), [[3, 2], [5, math.nan], [9, 8]])
+    np.testing.assert_allclose(outputs(case), [[3, 2], [5, 4], [9, 8]])
+
+
+def test_transposed_columns_are_not_read_in_the_wrong_order(build):
+    with pytest.raises(eki.TooManyFailures, match=r"shape \(3, 2\), got shape \(2, 3\)"):
+        outputs(build({"function": "m.py:transposed"}))
+
+
+@pytest.mark.parametrize(
+    "given, expected",
+    [
+        ({"i": 0.5, "v": "sd"}, [0.1, 0.5, 0.2, 0.6, 0.5]),
+        ("10%", [0.3, 0.2, 0.5, 0.9, 0.8]),
+        (["10 % + 1", "2,5%"], [1.3, 0.05, 1.5, 1.9, 0.2]),
+    ],
+)
+def test_each_column_has_its_own_noise(build, given, expected):
+    assert build(noise_std=given).problem.noise.std.tolist() == pytest.approx(expected)
+
+
+def test_noise_levels_to_estimate(build):
+    prior = {"distribution": "lognormal", "median": 0.25, "scale": 1}
+    assert build(noise_std="estimate").problem.noise.levels.names == ("noise[v]", "noise[i]")
+    levels = build(noise_std={"v": 0.1, "i": prior}).problem.noise.levels
+    assert (levels.names, float(levels.prior.to_physical(torch.zeros(1, 1)))) == (("noise[i]",), pytest.approx(0.25))
+    assert build(noise_std="5%", noise_model="lognormal").problem.noise.std.tolist() == [0.05] * 5
+
+
+def test_a_column_named_estimate_keeps_its_meaning(build):
+    case = build(table=FILES["d.csv"].replace("sd", "Estimate"), noise_std="estimate")
+    assert case.problem.noise.std.tolist() == [0.1, 0.1, 0.2, 0.6, 0.6]
+
+
+@KINDS
+def test_a_parameter_is_fixed_by_a_number_or_a_constant(build, model):
+    for case in (build(model, priors={"a": 1, "b": NORMAL}), build(model | {"constants": {"a": 1}})):
+        assert case.problem.prior.names == ("b",)
+        np.testing.assert_allclose(outputs(case, double([[2]]))[:, 0], [3, 5, 9])
+
+
+@KINDS
+def test_experiments_are_stacked_with_their_own_columns_and_parameters(build, model):
+    hot = {"data": {"file": "e.csv", "value": {"v": "volts"}}, "noise_std": 2, "priors": {"a": NORMAL}}
+    forecast = {"inputs": {"t": [30]}}
+    case = build(model, experiments={"cold": {"forecast": None}, "hot": hot}, forecast=forecast)
+    assert case.problem.prior.names == ("a", "b", "hot.a")
+    assert case.inputs["experiment"].tolist() == ["cold"] * 3 + ["hot"] * 2
+    assert case.problem.noise.std.tolist() == [0.1] * 5 + [2, 2]
+    at = double([[1, 2, 100]])
+    np.testing.assert_allclose(outputs(case, at), [[3, 2], [5, 4], [9, 8], [120, math.nan], [140, math.nan]])
+    np.testing.assert_allclose(outputs(case, at, case.forecast.model), [[160, math.nan]])
+
+
+def test_experiments_may_differ_in_constants_and_in_their_function(build):
+    other = {"model": {"function": "m.py:only_a"}, "data": {"value": "v"}}
+    case = build(experiments={"x2": {"model": {"constants": {"gain": 2}}}, "flat": other})
+    assert outputs(case)[:, 0].tolist() == [6, 10, 18, 1, 1, 1]
+
+
+def test_a_list_of_files_is_a_list_of_experiments(build, tmp_path):
+    (tmp_path / "f.csv").write_text("i;v;t\n0;1;0")
+    case = build(data={"file": ["d.csv", "f.csv"]})
+    assert (case.inputs["experiment"].tolist(), outputs(case)[:, 0].tolist()) == (["d", "d", "d", "f"], [3, 5, 9, 1])
+
+
+DATED = "day,clock,v,site\n2024-02-28,12:00,1,North well\n2024-03-01,18:00,2,b\n"
+
+
+@pytest.mark.parametrize(
+    "inputs, options, expected",
+    [
+        (["day", "clock"], {"time_unit": "days", "time_origin": "2024-02-28"}, [0.5, 2.75]),
+        ("day", {"time_unit": "hours", "time_origin": "first"}, [0, 48]),
+        ("clock", {"time_unit": "minutes"}, [720, 1080]),
+    ],
+)
+def test_dates_and_clock_times_reach_the_model_as_numbers(build, inputs, options, expected):
+    case = build({"function": "m.py:line"}, {"value": "v", "inputs": {"t": inputs}} | options, DATED)
+    assert outputs(case, double([[0, 1]]))[:, 0].tolist() == expected
+    assert case.inputs["t"].dtype.kind in "mM"
+
+
+def test_a_program_gets_labels_and_dates_in_its_table(build, tmp_path):
+    model = {"function": None, "command": ["sh", "-c", f"cp {{inputs}} {tmp_path}/got; seq 2 > {{output}}"]}
+    outputs(build(model, {"value": "v", "inputs": ["day", "clock", "site"]}, DATED))
+    lines = ["# day clock site", '2024-02-28 12:00:00 "North well"', "2024-03-01 18:00:00 b"]
+    assert (tmp_path / "got").read_text().splitlines() == lines
+
+
+@pytest.mark.parametrize(
+    "forecast, times, sites",
+    [
+        ({"inputs": {"t": {"from": 0.1, "to": 0.3, "step": 0.1}}}, [0.1, 0.2, 0.3] * 2, ["north"] * 3 + ["south"] * 3),
+        ({"inputs": {"t": [7, 8], "site": "north"}}, [7, 8], ["north"] * 2),
+        ({"file": "e.csv", "inputs": {"site": "east"}}, [10, 20], ["east"] * 2),
+    ],
+)
+def test_a_forecasts_rows(build, forecast, times, sites):
+    case = build({"function": "m.py:sites"}, {"value": "v", "inputs": ["t", "site"]}, forecast=forecast, noise_std="5%")
+    assert {name: column.tolist() for name, column in case.forecast.inputs.items()} == {"t": times, "site": sites}
+    expected = [1 + 2 * t * (site == "north") for t, site in zip(times, sites, strict=True)]
+    assert outputs(case, AT, case.forecast.model)[:, 0].tolist() == expected
+    assert (case.forecast.noise_std, case.forecast.relative_noise) == (0, 0.05)
+
+
+def test_a_forecast_of_dates_counts_from_the_datas_origin(build):
+    data = {"value": "v", "inputs": {"t": "day"}, "time_unit": "days", "time_origin": "first"}
+    forecast = {"inputs": {"t": {"from": "2024-03-02", "to": "2024-03-03", "step": "12 hours"}}}
+    case = build({"function": "m.py:line"}, data, DATED, forecast=forecast)
+    assert outputs(case, double([[0, 1]]), case.forecast.model)[:, 0].tolist() == [3, 3.5, 4]
+
+
+@pytest.mark.parametrize(
+    "prior, median",
+    [
+        ({"distribution": "gamma", "concentration": 1, "rate": 2}, math.log(2) / 2),
+        ({"distribution": "Beta", "concentration1": 2, "concentration0": 1}, 0.5**0.5),
+        ({"distribution": "StudentT", "df": 3, "loc": 7}, 7),
+        ({"distribution": "scipy.triang", "c": 0, "scale": 2}, 2 - 2**0.5),
+    ],
+)
+def test_more_priors(build, prior, median):
+    found = build(priors={"a": prior, "b": 1}).problem.physical(torch.zeros(1, 1))
+    assert float(found) == pytest.approx(median)
+
+
+@pytest.mark.parametrize(
+    "keys, message",
+    [
+        ({"noise_std": {"v": 1}}, "got no i"),
+        ({"noise_std": {"v": 1, "ii": 1}}, "Did you mean i"),
+        ({"noise_std": "5%", "table": "t,v,i\n1,0,1"}, "line 2: .*floor"),
+        ({"noise_model": "lognormal", "table": "t,v,i\n1,1,1\n1,1,-1"}, "line 3: .*positive"),
+        ({"experiments": {"a": {}, "b": {"noise_std": "estimate"}}}, "shared by all experiments"),
+        ({"experiments": {"a": {"file": "d.csv"}}}, "A key of problem.experiments.a"),
+        ({"experiments": {"x": {"model": {"constants": {"a": 1}}}}}, "no constant for a parameter"),
+        (
+            {"experiments": {"x": {}, "y": {}}, "priors": dict.fromkeys("abc", NORMAL)},
+            "some experiment's model, got no c",
+        ),
+        ({"priors": {"a": 1, "b": 2}}, "all of them fixed"),
+        ({"forecast": {"inputs": {"time": [1]}}}, "problem.forecast.inputs"),
+        ({"forecast": {"inputs": {"t": {"from": 0, "to": 1, "step": 1e-12}}}}, "at most 100,000 rows"),
+        ({"forecast": {"solves": 50}}, "must give new inputs"),
+        ({"data": {"time_unit": "days"}}, "never converted"),
+        ({"data": {"time_unit": "days"}, "table": "t,v,i\n2024-03-01,1,1"}, "time_origin"),
+        ({"data": {"time_unit": "hours", "time_origin": 750}, "table": "t,v,i\n12:30,1,1"}, "with the quotes"),
+        ({"data": {"time_unit": "hours", "time_origin": "first"}, "table": "t,v,i\n23:50,1,1\n0:10,1,1"}, "midnight"),
+        ({"model": COMMAND, "table": "t,v,i\n12:30,1,1"}, "time_unit"),
+        ({"model": {"output_columns": [1, 2]}}, "does not apply"),
+    ],
+)
+def test_a_mistake_is_named_before_any_solve(build, keys, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        build(**keys)
+
+
+def doubling(first, step, count=40):
+    lines = [
+        f"k0: {first}",
+        *(f"k{i + 1}: {step}".replace("THIS", f"k{i + 1}").replace("LAST", f"k{i}") for i in range(count)),
+    ]
+    return "problem:\n  model:\n    constants:\n" + "".join(f"      {line}\n" for line in lines)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        doubling("&k0 [1]", "&THIS [*LAST, *LAST]"),
+        doubling("&k0 {a: 1}", "&THIS {<<: [*LAST, *LAST]}"),
+        doubling("ab", "${.LAST}${.LAST}"),
+        doubling("ab", "${.LAST}${.LAST}", 25),
+        doubling("${seed}", "['${..LAST}', '${problem.model.constants.LAST}']", 20),
+        doubling("ab", "${oc.select:.LAST}${oc.select:problem.model.constants.LAST,x}", 25),
+        doubling("x" * 500_000, "${.LAST}${.LAST}", 8),
+        doubling("a", "'" + "${" * 2000 + "}" * 2000 + "'", 1),
+        "problem: &a [*a]",
+        "problem: {a: '${problem}'}",
+        "problem: " + "[" * 100_000 + "]" * 100_000,
+    ],
+    ids=range(11),
+)
+def test_a_file_that_blows_up_is_refused_in_a_line(tmp_path, text):
+    (tmp_path / "p.yaml").write_text(text)
+    with pytest.raises(ValueError, match="expected (at most|an? .* to something else)") as caught:
+        problem_file.register(tmp_path / "p.yaml")
+    assert len(str(caught.value)) < 250 + len(str(tmp_path))
+
+
+def test_overrides_aliases_and_the_default_method(cli, build):
+    Path("p.yaml").write_text(
+        "problem:\n  model: {function: 'm.py:line'}\n"
+        "  priors: {a: &wide {distribution: normal, loc: 0, scale: 5}, b: {<<: *wide, loc: '${.scale}'}}\n"
+        "  data: {file: d.csv, value: v, inputs: t}\n  noise_std: estimate\nfigures: false\n"
+    )
+
+    def run(name, *overrides):
+        printed = cli("p.yaml", f"hydra.run.dir={name}", *overrides)
+        settings = json.loads(Path(name, "summary.json").read_text())["settings"]
+        return (
+            settings["method"]["name"],
+            eki.Result.load(f"{name}/result.pt").names,
+            "update does not apply" in printed,
+        )
+
+    assert run("known", "problem.noise_std=5%", "problem.priors.a=1", "ensemble_size=5") == ("direct", ("b",), False)
+    assert run("unknown", "method.budget=12", "method.draws=100", "update=uki") == ("posterior", ("a", "b"), True)
+    assert "v: 3 values from 3 to 9; the model's are from 5 to 20" in cli("check", "p.yaml", "hydra.run.dir=check")
+    assert {"check.png"} == {path.name for path in Path("check").iterdir()} & {"check.png", "summary.json"}
+
+
+@pytest.mark.skipif(not shutil.which("ngspice"), reason="ngspice is not installed")
+def test_the_circuit_tutorial_agrees_with_least_squares_on_the_closed_form(cli):
+    cli(TUTORIAL / "circuit" / "circuit.yaml", "hydra.run.dir=run", "figures=false")
+    result = eki.Result.load("run/result.pt")
+    expected, std = double([46.947, 9.9890e-3, 469.93e-9]), double([0.144, 0.0316e-3, 1.44e-9])
+    assert ((result.estimate - expected).abs() < 0.5 * std).all()
+    torch.testing.assert_close(result.std, std, rtol=0.2, atol=0)
+    torch.testing.assert_close(result.noise_std.median(0).values, double([0.02, 2e-4]), rtol=0.2, atol=0)
+    assert (result.stop_reason, list(result.warnings)) == ("converged", [])
+
+
+@published.needs_data
+def test_lynx_and_hare_have_the_published_posterior_and_a_forecast(cli):
+    data = published.FOLDER / "posteriors"
+    problem = TUTORIAL / "lynx_hare" / "lynx_hare.yaml"
+    cli(
+        problem,
+        f"problem.data.file={data / 'lynx_hare.csv'}",
+        "+problem.forecast.solves=40",
+        "hydra.run.dir=run",
+        "figures=false",
+    )
+    result = eki.Result.load("run/result.pt")
+    reference = double(
+        [json.loads((data / "quantiles.json").read_text())["lynx_hare"][name] for name in result.names]
+    ).T.log()
+    assert (
+        (result.quantiles([0.05, 0.5, 0.95]).log() - reference).abs() < 0.5 * (reference[2] - reference[0]) / 3.29
+    ).all()
+    columns = ["q05_with_noise", "q05", "q95", "q95_with_noise"]
+    table = eki.read_table("run/forecast.csv", columns, ["year", "column"])
+    assert (table["year"].max(), set(table["column"])) == (1925, {"hare", "lynx"})
+    assert (np.diff([table[name] for name in columns], axis=0) > 0).all()
