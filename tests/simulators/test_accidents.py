@@ -153,7 +153,7 @@ def test_a_stopped_command_leaves_no_process(number, overrides, simulator, tmp_p
         pytest.importorskip("hydra_plugins.hydra_joblib_launcher", reason="needs the joblib extra")
     simulator.hold(after=0 if "-m" in overrides else 1)  # a run's first solve is made alone
     with started([*COMMAND, simulator.problem, *overrides], tmp_path) as command:
-        simulator.wait_until_held(2)
+        simulator.wait_until_held(2, command)
         command.send_signal(number)
         until(lambda: not working_in(tmp_path), 20)
         if number == signal.SIGTERM:

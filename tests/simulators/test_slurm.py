@@ -50,13 +50,13 @@ def test_a_requeued_job_ends_as_if_nothing_had_happened(slurm, simulator, cli, t
 
     simulator.hold(after=2)
     with slurm.start([*COMMAND, simulator.problem, "launcher=slurm", "problem.model.workers=2"], tmp_path) as command:
-        simulator.wait_until_held()
+        simulator.wait_until_held(1, command)
         (job,) = slurm.jobs()
         assert "NumCPUs=2" in slurm.run("scontrol", "show", "job", job)
         slurm.run("scontrol", "requeue", job)  # as a pre-emption does
         until(restarted(1))
         simulator.hold(after=5)
-        simulator.wait_until_held()
+        simulator.wait_until_held(1, command)
         slurm.run("scancel", "--signal=USR2", job)  # the warning before the time limit
         until(restarted(2))
         simulator.let_go()
@@ -71,7 +71,7 @@ def test_a_requeued_job_ends_as_if_nothing_had_happened(slurm, simulator, cli, t
 def test_scancel_leaves_no_process(slurm, simulator, tmp_path):
     simulator.hold(after=1)
     with slurm.start([*COMMAND, simulator.problem, "launcher=slurm", "problem.model.workers=2"], tmp_path) as command:
-        simulator.wait_until_held(2)
+        simulator.wait_until_held(2, command)
         slurm.run("scancel", *slurm.jobs())
         printed = command.communicate(timeout=60)[0]
     assert command.returncode == 1
@@ -85,7 +85,7 @@ def test_solves_run_as_slurm_jobs_which_end_with_the_command(slurm, simulator, c
     on_slurm = ["problem.model.slurm={partition:cpu,timeout_min:5}", "problem.model.workers=2", "hydra.run.dir=run"]
     simulator.hold(after=2)
     with slurm.start([*COMMAND, simulator.problem, *small, *on_slurm], tmp_path) as command:
-        simulator.wait_until_held()
+        simulator.wait_until_held(1, command)
         command.send_signal(signal.SIGKILL)
     until(lambda: not slurm.jobs() and not working_in(tmp_path), 20)
     simulator.let_go()

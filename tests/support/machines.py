@@ -52,8 +52,12 @@ class Simulator:
         (self.folder / "held").write_text("")
         (self.folder / "hold").write_text(str(after))
 
-    def wait_until_held(self, count=1):
-        until(lambda: (self.folder / "held").read_text().count("\n") >= count)
+    def wait_until_held(self, count=1, command=None):
+        def held():
+            assert command is None or command.poll() is None, command.stdout.read()
+            return (self.folder / "held").read_text().count("\n") >= count
+
+        until(held)
 
     def let_go(self):
         (self.folder / "hold").unlink(missing_ok=True)

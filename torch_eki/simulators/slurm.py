@@ -18,15 +18,17 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from ..checks import check_number
 from . import warden
 
 _DEFAULTS = {
     "timeout_min": 60,
-    "use_srun": False,  # which leaves the simulator free to call srun itself
-    "signal_delay_s": 0,  # a solve has nothing to save, and the warning signal would kill it early
+    "slurm_use_srun": False,  # which leaves the simulator free to call srun itself
+    "slurm_signal_delay_s": 0,  # a solve has nothing to save, and the warning signal would kill it early
     "stderr_to_stdout": True,
 }
-_OWN = ("job_name", "array_parallelism")  # the run finds its jobs by name, and counts them itself
+_COMMON_KEYS = ("timeout_min", "mem_gb", "cpus_per_task", "gpus_per_node", "nodes")  # submitit prefixes the others
+_SLURM_KEYS = ("partition", "account", "qos", "constraint", "gres", "exclude", "setup", "additional_parameters")
 _KEPT_VARIABLES = ("SLURM_CONF", "SLURM_CLUSTERS", "SLURM_JWT", "SBATCH_")  # the user's, not an enclosing job's
 _ENDED = ("COMPLETED", "FAILED", "CANCELLED", "TIMEOUT", "OUT_OF_MEMORY", "NODE_FAIL", "PREEMPTED", "BOOT_FAIL")
 _FINAL = {"CANCELLED": "was cancelled", "TIMEOUT": "reached its time limit: raise timeout_min"}
@@ -62,19 +64,22 @@ class SlurmJobs(Executor):
 
     Args:
         folder: Where submitit keeps each job's files. The nodes must see it.
-        settings: Those of submitit's SlurmExecutor, such as partition and timeout_min.
+        settings: submitit's, such as partition and timeout_min.
     """
 
     def __init__(self, most: int, folder: Path, settings: Mapping[str, Any]) -> None:
         import submitit
 
         self._most, self._name = most, f"torch-eki-{uuid.uuid4().hex[:8]}"
-        self._engine = submitit.SlurmExecutor(folder / "%j", max_num_timeout=0)
-        allowed = sorted({*self._engine._valid_parameters(), "timeout_min", "mem_gb", "tasks_per_node"} - {*_OWN})
-        if unknown := [key for key in settings if key not in allowed]:
-            raise ValueError(f"Expected keys among {', '.join(allowed)}, got {unknown[0]!r}.")
-        defaults = {key: value for key, value in _DEFAULTS.items() if key != "timeout_min" or "time" not in settings}
-        self._engine.update_parameters(**(defaults | dict(settings) | {"job_name": self._name}))
+        if unknown := [key for key in settings if key not in _COMMON_KEYS + _SLURM_KEYS]:
+            raise ValueError(f"Expected keys among {', '.join(_COMMON_KEYS + _SLURM_KEYS)}, got {unknown[0]!r}.")
+        given = {key if key in _COMMON_KEYS else f"slurm_{key}": v for key, v in settings.items() if v is not None}
+        for key in given.keys() & _COMMON_KEYS:
+            check_number(key, given[key], 0, ends="[)")
+        if not isinstance(given.get("slurm_setup", []), list):
+            raise TypeError(f"setup must be a list of shell lines, got {settings['setup']!r}.")
+        self._engine = submitit.AutoExecutor(folder / "%j", cluster="slurm", slurm_max_num_timeout=0)
+        self._engine.update_parameters(**(_DEFAULTS | given | {"name": self._name}))
         self._waiting: deque[_Call] = deque()
         self._queued: list[_Call] = []
         self._closed = threading.Event()
@@ -129,7 +134,10 @@ class SlurmJobs(Executor):
         kept = {name: value for name, value in os.environ.items() if name.startswith(_KEPT_VARIABLES)}
         with submitit.helpers.clean_env():
             os.environ.update(kept)
-            call.job = self._engine.submit(_in_job, call.function)
+            try:
+                call.job = self._engine.submit(_in_job, call.function)
+            except submitit.core.utils.FailedJobError as error:
+                raise JobLost(f"Slurm refused the job: {' '.join(str(error).split())}") from None
         call.attempts, call.ended = call.attempts + 1, None
 
     def _collect(self, call: _Call, states: dict[str, str] | None) -> None:
