@@ -1,6 +1,7 @@
 """An accident of the machine never becomes a failed solve, never changes the answer, and leaves nothing running."""
 
 import errno
+import itertools
 import multiprocessing
 import os
 import random
@@ -8,25 +9,30 @@ import signal
 import subprocess
 import sys
 import threading
-import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import torch
 import workers
 from cases import assert_same_result, decay_problem, double
-from machines import COMMAND, Simulator, default_signals, started, until, working_in
+from machines import COMMAND, Simulator, default_signals, processes, started, until, working_in
 
 import torch_eki as eki
+from torch_eki.simulators import processes as programs
+from torch_eki.simulators import warden
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="looks for processes in /proc")
 
 POINTS = double([[1.0], [2.0], [3.0]])
-# The decay model. It fails of its own accord at about one point in ten.
+# The decay model. It fails of its own accord at about one point in ten. The folder `doomed` has one solve killed
+# halfway through its output.
 DECAY = """\
-echo $$ >> "$(dirname "$0")/started"
+echo $$ >> "${0%/*}/started"
+[ -d "${0%/*}/doomed" ] && rmdir "${0%/*}/doomed" && echo 1 > output.txt && kill -KILL $$
 exec awk -v a="$1" -v b="$2" 'BEGIN {
     if (int(a * 1e6) % 10 == 0) exit 3
     for (i = 0; i < 12; i++) printf "%.17g\\n", a * exp(-b * (0.2 + i * 2.8 / 11)) > "output.txt" }'
@@ -84,42 +90,43 @@ def test_accidents_at_random_moments_do_not_change_the_answer(method, update, tm
             model = eki.Command(["sh", script, "{size}", "{rate}"], executor=executor, work_dir=tmp_path / "members")
             return eki.invert(decay_problem(model), method, update, 10, checkpoint=checkpoint)
 
-    def stumble(accident, threads, solves, delay):
-        """Let the accident happen `delay` seconds after so many more solves have started."""
+    def stumble(accident, threads, solves, delay, killed):
+        """Let the accident happen `delay` seconds after so many `solves` have started, of which one is `killed`."""
 
         def happen():
             if accident == "full disk":
                 resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))
             else:
                 os.kill(os.getpid(), accident)
+            happened.set()
 
-        def wait():
-            while len(log.read_text().split()) < goal:
-                time.sleep(0.001)
-            time.sleep(delay)
-            happen()
+        def start(*arguments):
+            number = next(numbers)
+            if number == killed:
+                (tmp_path / "doomed").mkdir(exist_ok=True)
+            if number == solves:
+                threading.Timer(delay, happen).start()
+            if number > solves + 1:  # on a busy machine the run could otherwise end before the timer gets its turn
+                happened.wait()
+            return run(*arguments)
 
-        goal = len(log.read_text().split()) + solves
-        if accident == "killed simulator":  # the next one to start kills itself halfway through its output
-            once = 'mkdir "$(dirname "$0")/killed" 2>/dev/null && echo 1 > output.txt && kill -KILL $$\n'
-            script.write_text(once + DECAY)
-        else:
-            threading.Thread(target=wait, daemon=True).start()
+        numbers, happened, run = itertools.count(1), threading.Event(), programs._run
+        programs._run = start
         invert(tmp_path / "run.pt", threads)
 
     clean = invert(None)
-    signals = [signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGKILL, signal.SIGUSR2]
-    accidents = chance.sample([*signals, "full disk"], 6)
-    for accident in [*accidents, "killed simulator"]:
-        moment = chance.choice([1, 2]), chance.randint(1, max(1, clean.model_evaluations // 10)), chance.random() / 200
-        with forked(lambda: stumble(accident, *moment)) as process:  # noqa: B023
+    accidents = [signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGKILL, signal.SIGUSR2, "full disk"]
+    for accident in chance.sample(accidents, len(accidents)):
+        solves = chance.randint(1, clean.model_evaluations // 10)
+        moment = chance.choice([1, 2]), solves, chance.random() / 200, chance.randint(1, solves)
+        with forked(partial(stumble, accident, *moment)) as process:
             process.join(120)
-            assert process.exitcode is not None
-            assert process.exitcode != 0 or accident != accidents[0]
-        until(lambda: not working_in(tmp_path), 10)
-    result = invert(tmp_path / "run.pt")
-    assert_same_result(result, clean)
-    assert len(log.read_text().split()) <= 2 * clean.model_evaluations + 3 * len(accidents)  # those in flight
+            assert process.exitcode not in (None, 0)
+        until(lambda: not working_in(tmp_path))
+    (tmp_path / "doomed").mkdir(exist_ok=True)
+    assert_same_result(invert(tmp_path / "run.pt"), clean)
+    assert not (tmp_path / "doomed").exists()
+    assert len(log.read_text().split()) <= 2 * clean.model_evaluations + 4 * len(accidents)  # killed, or in flight
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGKILL, signal.SIGUSR2])
@@ -136,7 +143,7 @@ def test_a_stopped_run_does_not_wait_for_its_programs_and_leaves_none(number, po
     with forked(solve) as process:
         simulator.wait_until_held(2 if pool else 1)
         os.kill(process.pid, number)
-        until(lambda: not process.is_alive() and not working_in(simulator.folder), 20)
+        until(lambda: not process.is_alive() and not working_in(simulator.folder))
     assert simulator.finished() == []
 
 
@@ -155,7 +162,7 @@ def test_a_stopped_command_leaves_no_process(number, overrides, simulator, tmp_p
     with started([*COMMAND, simulator.problem, *overrides], tmp_path) as command:
         simulator.wait_until_held(2, command)
         command.send_signal(number)
-        until(lambda: not working_in(tmp_path), 20)
+        until(lambda: not working_in(tmp_path))
         if number == signal.SIGTERM:
             assert (command.wait(), command.stdout.read().splitlines()[-1]) == (143, "Stopped by SIGTERM.")
 
@@ -167,7 +174,7 @@ def test_programs_that_a_function_starts_end_with_the_command(simulator, cli):
     simulator.hold(after=0)
     with forked(lambda: cli(simulator.problem, "problem.model.command=null", "problem.model.function=model.py:model")):
         simulator.wait_until_held()
-    until(lambda: not simulator.running(), 20)
+    until(lambda: not simulator.running())
 
 
 def test_a_timeout_also_kills_children_that_left_the_session(simulator):
@@ -202,7 +209,7 @@ def test_a_function_that_exits_by_itself_fails_alone():
 @pytest.mark.parametrize("death", ["kill -KILL $$", "kill -TERM $$", "sh -c 'kill -HUP $$'; exit $?"])
 def test_a_killed_program_is_run_again(death, tmp_path):
     script = f"if mkdir {tmp_path}/once; then {death}; fi; echo {{k}} > output.txt"
-    with handling(signal.SIGHUP, signal.SIG_DFL):
+    with handling(signal.SIGHUP, signal.SIG_DFL), handling(signal.SIGTERM, signal.SIG_DFL):
         assert torch.equal(eki.Command(["sh", "-c", script], work_dir=tmp_path / "members")(POINTS, ["k"]), POINTS)
     assert not list((tmp_path / "members").iterdir())
 
@@ -255,14 +262,51 @@ def test_a_disk_that_really_fills_up_stops_the_command_until_there_is_room(simul
     assert_same_result(result, eki.Result.load("clean/result.pt"))
 
 
+def test_a_finished_run_leaves_no_helper_process():
+    def children():
+        return processes(lambda place: f"PPid:\t{os.getpid()}\n" in (place / "status").read_text())
+
+    before = children()
+    eki.Command(["echo", "1"], output_file="stdout.txt")(POINTS)
+    assert set(children()) <= set(before)
+
+
+def test_a_solve_that_dask_cancels_stops_the_run_and_is_no_failure():
+    distributed = pytest.importorskip("distributed", reason="needs the dask extra")
+    options = {"n_workers": 0, "host": "127.0.0.1", "dashboard_address": None}
+
+    def cancel():
+        until(lambda: len(client.futures) == len(POINTS))
+        client.cancel([distributed.Future(key, client) for key in list(client.futures)])
+
+    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
+        threading.Thread(target=cancel, daemon=True).start()
+        with pytest.raises(eki.InversionError, match="lost a solve"):
+            eki.Function(workers.decay, executor=client.get_executor())(POINTS)
+
+
+def test_on_windows_a_programs_whole_tree_is_killed(monkeypatch):
+    commands = []
+    monkeypatch.setattr(warden, "sys", SimpleNamespace(platform="win32"))
+    monkeypatch.setattr(subprocess, "run", lambda command, **_: commands.append(command))
+    warden.end(leader=2**30)
+    assert commands == [["taskkill", "/F", "/T", "/PID", str(2**30)]]
+
+
 def test_a_cancelled_solve_stops_the_run_and_is_no_failure(tmp_path):
+    class Pool(ThreadPoolExecutor):
+        def submit(self, *arguments):
+            submitted.append(future := super().submit(*arguments))
+            return future
+
     def model(values):
+        until(lambda: len(submitted) >= 12)
         pool.shutdown(wait=False, cancel_futures=True)
         return workers.decay(values)
 
     options = {"update": eki.ESMDA(2), "ensemble_size": 12, "checkpoint": tmp_path / "run.pt"}
-    with ThreadPoolExecutor(1) as pool:
-        pool.submit(time.sleep, 0.3)  # so that all are submitted first
+    submitted = []
+    with Pool(1) as pool:
         with pytest.raises(eki.InversionError, match="lost a solve.*cancelled"):
             eki.invert(decay_problem(eki.Function(model, executor=pool)), **options)
     assert eki.invert(decay_problem(eki.Function(model)), **options).failures == 0

@@ -1,6 +1,7 @@
 import multiprocessing
 import os
 import sys
+import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
@@ -51,8 +52,10 @@ def test_a_dead_worker_is_reported():
 
 
 def test_a_late_function_fails_alone():
-    model = eki.Function(lambda v: time.sleep(5 * (v[0] > 2)) or v, timeout=0.3)
-    torch.testing.assert_close(model(POINTS), double([[1.5, 0.5], [torch.nan] * 2]), equal_nan=True)
+    over = threading.Event()
+    outputs = eki.Function(lambda v: v if v[0] < 2 else over.wait(60) * v, timeout=1.5)(POINTS)
+    over.set()
+    torch.testing.assert_close(outputs, double([[1.5, 0.5], [torch.nan] * 2]), equal_nan=True)
 
 
 def test_a_broken_model_is_given_up_after_a_few_solves():
@@ -98,10 +101,12 @@ def test_a_failed_command_says_why_and_keeps_its_folder(script, cause, tmp_path)
 
 
 def test_a_timeout_kills_the_programs_children(tmp_path):
-    model = eki.Command(["sh", "-c", f"(sleep 0.6; touch {tmp_path}/late) & wait"], timeout=0.1, work_dir=tmp_path)
+    child = f"until [ -e {tmp_path}/go ]; do sleep 0.02; done; touch {tmp_path}/late"
+    model = eki.Command(["sh", "-c", f"({child}) & wait"], timeout=0.2, work_dir=tmp_path)
     with pytest.raises(eki.TooManyFailures, match="timed out"):
         model(POINTS[:1])
-    time.sleep(0.8)
+    (tmp_path / "go").touch()
+    time.sleep(0.2)
     assert not (tmp_path / "late").exists()
 
 

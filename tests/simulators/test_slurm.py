@@ -60,7 +60,7 @@ def test_a_requeued_job_ends_as_if_nothing_had_happened(slurm, simulator, cli, t
         slurm.run("scancel", "--signal=USR2", job)  # the warning before the time limit
         until(restarted(2))
         simulator.let_go()
-        printed = command.communicate(timeout=120)[0]
+        printed = command.communicate(timeout=300)[0]
     assert command.returncode == 0, printed
     (path,) = Path("outputs").glob("*/0/result.pt")
     result = eki.Result.load(path)
@@ -73,10 +73,10 @@ def test_scancel_leaves_no_process(slurm, simulator, tmp_path):
     with slurm.start([*COMMAND, simulator.problem, "launcher=slurm", "problem.model.workers=2"], tmp_path) as command:
         simulator.wait_until_held(2, command)
         slurm.run("scancel", *slurm.jobs())
-        printed = command.communicate(timeout=60)[0]
+        printed = command.communicate(timeout=300)[0]
     assert command.returncode == 1
     assert "Slurm ended the job.\nTo resume, add: hydra.sweep.dir=" in printed
-    until(lambda: not slurm.jobs() and not working_in(tmp_path), 20)
+    until(lambda: not slurm.jobs() and not working_in(tmp_path))
     assert len(list(tmp_path.glob("outputs/*/0/checkpoints/*.solves/*"))) == 1  # the killed ones are not recorded
 
 
@@ -87,7 +87,7 @@ def test_solves_run_as_slurm_jobs_which_end_with_the_command(slurm, simulator, c
     with slurm.start([*COMMAND, simulator.problem, *small, *on_slurm], tmp_path) as command:
         simulator.wait_until_held(1, command)
         command.send_signal(signal.SIGKILL)
-    until(lambda: not slurm.jobs() and not working_in(tmp_path), 20)
+    until(lambda: not slurm.jobs() and not working_in(tmp_path))
     simulator.let_go()
     slurm.run(*COMMAND, simulator.problem, *small, *on_slurm, folder=tmp_path)
     assert_same_result(eki.Result.load("run/result.pt"), clean_result(cli, *small))

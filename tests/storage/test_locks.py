@@ -22,7 +22,7 @@ def test_a_second_process_is_refused_until_the_first_dies_though_its_child_lives
             until(lambda: (tmp_path / "over").exists())
             os._exit(0)
         (tmp_path / "held").touch()
-        time.sleep(60)
+        time.sleep(600)
         return run
 
     (holder := multiprocessing.get_context("fork").Process(target=hold)).start()

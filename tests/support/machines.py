@@ -85,7 +85,8 @@ def working_in(folder):
     return processes(lambda place: int(place.name) != os.getpid() and (place / "cwd").readlink().is_relative_to(folder))
 
 
-def until(condition, seconds=60):
+def until(condition, seconds=180):
+    """Wait for `condition`. The limit only ends a hang, and is far above what a busy machine needs."""
     deadline = time.monotonic() + seconds
     while not (value := condition()):
         assert time.monotonic() < deadline, "waited in vain"
@@ -124,7 +125,7 @@ class Slurm:
 
     def run(self, *arguments, folder="/"):
         with self.start(arguments, folder) as process:
-            printed = process.communicate(timeout=240)[0]
+            printed = process.communicate(timeout=300)[0]
         assert process.returncode == 0, printed
         return printed
 

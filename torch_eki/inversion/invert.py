@@ -6,6 +6,7 @@ from contextlib import closing
 from ..methods.base import Method
 from ..methods.posterior import Posterior
 from ..problem.problem import InverseProblem
+from ..simulators import warden
 from ..storage.files import PathLike
 from ..updates.base import UpdateRule
 from .progress import Progress, showing
@@ -55,7 +56,7 @@ def invert(
         raise ValueError("invert needs a forward model, got None. To run the model yourself, use AskTell.")
     run = Run(problem, method, update, ensemble_size, seed, checkpoint, keep_ensembles, max_failed_fraction)
     reported = 0
-    with closing(run), showing(run, progress):
+    with closing(run), warden.kept(), showing(run, progress):
         while True:
             for entry in run.loop.history[reported:]:
                 for callback in callbacks:

@@ -5,7 +5,6 @@ import errno
 import os
 import signal
 import subprocess
-import tempfile
 import threading
 import uuid
 from collections.abc import Callable, Iterator
@@ -107,20 +106,21 @@ signals = Signals()
 
 
 class Recall:
-    """Tells the solves of one batch to stop, in any thread and in any process that sees `folder`."""
+    """Tells the solves of one batch to stop, in any thread and, if there is a `folder`, in any process that sees it."""
 
     current: ContextVar["Recall | None"] = ContextVar("recall", default=None)  # that of the solve in this thread
 
     def __init__(self, folder: Path | None) -> None:
-        self._flag = (folder or Path(tempfile.gettempdir())) / f".torch-eki-stop-{uuid.uuid4().hex}"
+        self._flag = folder and folder / f".torch-eki-stop-{uuid.uuid4().hex}"
         self._issued = False
 
     def issue(self) -> None:
         self._issued = True
-        with suppress(OSError):
-            self._flag.touch()
-            atexit.register(self._flag.unlink, missing_ok=True)
+        if self._flag is not None:
+            with suppress(OSError):
+                self._flag.touch()
+                atexit.register(self._flag.unlink, missing_ok=True)
 
     @property
     def issued(self) -> bool:
-        return self._issued or os.path.exists(self._flag)
+        return self._issued or (self._flag is not None and os.path.exists(self._flag))

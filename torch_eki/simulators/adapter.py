@@ -5,12 +5,13 @@ import math
 import multiprocessing
 import os
 import queue
+import tempfile
 import threading
 import time
 import traceback
 from abc import abstractmethod
 from collections.abc import Callable, Generator, Mapping, Sequence
-from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, ThreadPoolExecutor
 from contextlib import closing, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -23,6 +24,7 @@ from torch import Tensor
 from ..checks import as_float64, check_number
 from ..errors import InversionError, TooManyFailures
 from ..storage.journal import Journal, Solved
+from . import warden
 from .accidents import Abandoned, Killed, Recall, SolveFailed, accident_in, signals
 from .base import MemberModel
 from .processes import POLL_SECONDS
@@ -165,15 +167,24 @@ class Adapter(MemberModel):
         self, members: Mapping[int, Tensor], names: Sequence[str], size: int | None, journal: Journal | None
     ) -> Generator[tuple[int, Solved], None, None]:
         task, folder = self._task(names), journal.folder if journal else None
-        recall = Recall(folder.parent if folder else None) if self.executor else None
+        recall = _recall(self.executor, folder)
         jobs = [_Job(task, i, row.numpy(), names, size, folder, recall, os.getpid()) for i, row in members.items()]
         finished = _in_parallel(self.executor, jobs) if self.executor else ((job, job.run()) for job in jobs)
-        with signals.watched(), closing(finished):
+        with signals.watched(), warden.kept(), closing(finished):
             for job, outcome in finished:
                 if journal and journal.find(job.index, members[job.index]) is None:
                     job.record(outcome)
                 signals.reraise()
                 yield job.index, Solved(torch.tensor(outcome.outputs), outcome.cause)
+
+
+def _recall(executor: Executor | None, journal_folder: Path | None) -> Recall | None:
+    """Return the means to stop an executor's solves. Other processes need a file, best beside the checkpoint."""
+    if executor is None:
+        return None
+    if isinstance(executor, ThreadPoolExecutor):
+        return Recall(None)
+    return Recall(journal_folder.parent if journal_folder else Path(tempfile.gettempdir()))
 
 
 def _in_parallel(executor: Executor, jobs: list[_Job]) -> Generator[tuple[_Job, _Outcome], None, None]:
@@ -209,7 +220,8 @@ def _outcome(future: Future[_Outcome]) -> _Outcome:
     error = CancelledError("it was cancelled") if future.cancelled() else future.exception()
     if error is None:
         return future.result()
-    if isinstance(error, BrokenExecutor | KeyboardInterrupt) or (isinstance(error, OSError) and accident_in(error)):
+    clear = isinstance(error, BrokenExecutor | InversionError | KeyboardInterrupt)
+    if clear or (isinstance(error, OSError) and accident_in(error)):
         raise error
     raise InversionError(
         f"The executor lost a solve ({type(error).__name__}: {error}). This does not count against the model. "

@@ -19,6 +19,7 @@ from pathlib import Path
 from typing import Any
 
 from ..checks import check_number
+from ..errors import InversionError
 from . import warden
 
 _DEFAULTS = {
@@ -31,15 +32,11 @@ _COMMON_KEYS = ("timeout_min", "mem_gb", "cpus_per_task", "gpus_per_node", "node
 _SLURM_KEYS = ("partition", "account", "qos", "constraint", "gres", "exclude", "setup", "additional_parameters")
 _KEPT_VARIABLES = ("SLURM_CONF", "SLURM_CLUSTERS", "SLURM_JWT", "SBATCH_")  # the user's, not an enclosing job's
 _ENDED = ("COMPLETED", "FAILED", "CANCELLED", "TIMEOUT", "OUT_OF_MEMORY", "NODE_FAIL", "PREEMPTED", "BOOT_FAIL")
-_FINAL = {"CANCELLED": "was cancelled", "TIMEOUT": "reached its time limit: raise timeout_min"}
+_FINAL = {"CANCELLED": "was cancelled", "TIMEOUT": "needed more than timeout_min"}
 _ATTEMPTS = 3
 _FILE_SECONDS = 0.1  # between two looks for results
 _QUEUE_SECONDS = (2, 30)  # between two questions to Slurm, just after a change and at most
 _LATE_SECONDS = 60  # that a network file system may take to show the result of a job that has completed
-
-
-class JobLost(RuntimeError):
-    """A Slurm job ended without a result."""
 
 
 def require_slurm(setting: str) -> None:
@@ -137,7 +134,7 @@ class SlurmJobs(Executor):
             try:
                 call.job = self._engine.submit(_in_job, call.function)
             except submitit.core.utils.FailedJobError as error:
-                raise JobLost(f"Slurm refused the job: {' '.join(str(error).split())}") from None
+                raise InversionError(f"Slurm refused a solve's job: {' '.join(str(error).split())}") from None
         call.attempts, call.ended = call.attempts + 1, None
 
     def _collect(self, call: _Call, states: dict[str, str] | None) -> None:
@@ -155,7 +152,10 @@ class SlurmJobs(Executor):
                 return
             if state in _FINAL or call.attempts == _ATTEMPTS:
                 fate = _FINAL.get(state, f"ended as {state}, in attempt {call.attempts}")
-                raise JobLost(f"Slurm job {job.job_id} {fate}; its log is in {job.paths.folder}")
+                raise InversionError(
+                    f"Slurm job {job.job_id} {fate}. Its log is in {job.paths.folder}. "
+                    "This does not count against the model, and a run with a checkpoint can be resumed."
+                )
             self._start(call)
 
     def _states(self) -> dict[str, str] | None:

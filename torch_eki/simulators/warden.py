@@ -67,11 +67,12 @@ def _find(mark: str | None, leader: int | None) -> list[int]:
 
 
 class _Line:
-    """This process's pipe to its warden, which is started at first need."""
+    """This process's pipe to its warden, which is started at first need, and dismissed when nothing keeps it."""
 
     def __init__(self) -> None:
         self.lock = threading.Lock()
         self.duties: dict[str, dict[str, Any]] = {}
+        self.keepers: set[object] = set()
         self.warden: subprocess.Popen[bytes] | None = None
 
     def tell(self, key: str, duty: dict[str, Any] | None) -> None:
@@ -89,6 +90,13 @@ class _Line:
                 )
                 self._send(self.duties)
 
+    def dismiss(self) -> None:
+        with self.lock:
+            if self.warden is not None and not self.keepers:
+                warden, self.warden = self.warden, None
+                with warden:  # which closes the pipe and waits
+                    warden.kill()
+
     def _send(self, changes: dict[str, Any]) -> bool:
         if self.warden is None or self.warden.stdin is None or self.warden.poll() is not None:
             return False
@@ -101,7 +109,7 @@ class _Line:
         if self.warden is not None and self.warden.stdin is not None:
             self.warden.stdin.close()
             self.warden.returncode = 0  # it is not this process's child
-        self.lock, self.duties, self.warden = threading.Lock(), {}, None
+        self.lock, self.duties, self.keepers, self.warden = threading.Lock(), {}, set(), None
 
 
 _line = _Line()
@@ -110,14 +118,27 @@ if hasattr(os, "register_at_fork"):
 
 
 @contextmanager
+def kept() -> Iterator[None]:
+    """Let one warden serve the whole block, in place of one for each program."""
+    keeper = object()
+    try:
+        _line.keepers.add(keeper)
+        yield
+    finally:
+        _line.keepers.discard(keeper)
+        _line.dismiss()
+
+
+@contextmanager
 def on_death(**duty: Any) -> Iterator[None]:
     """Have the warden call `end(**duty)` if this process dies inside the block."""
     key = uuid.uuid4().hex
-    try:
-        _line.tell(key, duty)
-        yield
-    finally:
-        _line.tell(key, None)
+    with kept():
+        try:
+            _line.tell(key, duty)
+            yield
+        finally:
+            _line.tell(key, None)
 
 
 @contextmanager
