@@ -77,8 +77,13 @@ class PosteriorLoop(Loop):
         # A failed solve is retried towards the last row, and the mean of these two is the centre.
         prediction = yield from self.model.check(center + torch.stack([center - latent[0], latent[0] - center]))
         fit = Fit(problem, likelihood, outcome.best)
-        warnings = [*outcome.warnings, verdicts.misfit(fit, center), verdicts.unknown_noise(fit)]
-        warnings.append(verdicts.several_modes(labels))
+        warnings = [
+            *outcome.warnings,
+            verdicts.misfit(fit, center, outcome.stop == StopReason.BUDGET),
+            verdicts.unknown_noise(fit) or verdicts.outlier(fit),
+            None if fit.too_large else verdicts.strained(problem, center),
+            verdicts.several_modes(labels),
+        ]
         if prediction is None:
             prediction = torch.full_like(problem.observations, math.nan)
             warnings.append("The model failed at the estimate, so its misfit is unknown.")

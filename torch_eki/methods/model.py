@@ -49,7 +49,7 @@ class TrueModel:
         return self.screen.outliers if self.screen else 0
 
     def solve(self, latent: Tensor, needed: bool = True) -> Solving[tuple[Tensor, Tensor | None]]:
-        """Solve (members, parameters) `latent`. Unless they are `needed`, no share of failures ends the run.
+        """Solve (members, parameters) `latent`. Only those that are `needed` count towards giving up.
 
         Returns:
             (members, observations) outputs, and the indices of the rows that succeeded, or None if all did.
@@ -144,9 +144,11 @@ class TrueModel:
                 self._note_cause(part.cause or "the model gave NaN or infinity", parameters[start + rows.index(True)])
         self.evaluations += len(failed)
         self.failures += sum(failed)
+        if not needed:
+            return
         window = max(FAILURE_WINDOW, len(failed))
         self._recent = (self._recent + failed)[-window:]
-        if needed and sum(self._recent) > self.max_failed_fraction * window:
+        if sum(self._recent) > self.max_failed_fraction * window:
             raise self.give_up(
                 f"{sum(self._recent)} of the last {len(self._recent)} solves failed, "
                 f"more than max_failed_fraction={self.max_failed_fraction} allows."

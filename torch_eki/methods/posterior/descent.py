@@ -12,8 +12,8 @@ from .valley import Valley
 
 NEGLIGIBLE = 8.0  # a minimum whose cost is this much above the best has no mass, unless it is far wider
 _STENCIL = 3e-3  # a difference step, as a share of the posterior's widest spread
-
 _MOST_STEPS = 150
+_CRASHES = 6  # failed solves, after which a descent with ever shorter steps is taken to stand at a region that fails
 _SPARE_STEPS = (0.6, 0.3, 1.5)  # multiples of the step, for workers that would be idle
 
 
@@ -39,7 +39,7 @@ class Descent:
         radius = math.sqrt(max(1, dimension / 4))
         widest, best = 2 * radius, min((minimum.cost for minimum in known), default=math.inf)
         model, stencil = yield from self._measure(start, _STENCIL / 3)
-        failures, fresh, ratio = 0, True, 0.0
+        failures, crashes, fresh, ratio = 0, 0, True, 0.0
         for _ in range(_MOST_STEPS):
             here, promise = model.solve, model.promise
             self.latest = Minimum(model, stencil, False)
@@ -50,18 +50,21 @@ class Descent:
                 return None
             # The emulator takes over within the posterior, and a descent that cannot catch up is not worth finishing.
             arrived = promise < 0.1 * (dimension + 2) or radius < 0.3 * self.finest
+            arrived |= crashes >= _CRASHES and radius < float(model.curvatures[-1] ** -0.5)
             hopeless = promise < (0.25 if fresh else 0.05) * (here.cost - best - NEGLIGIBLE)
             if (fresh and hopeless) or (arrived and (fresh or 0.6 < ratio < 1.5)):
                 return Minimum(model, stencil, arrived)
             if not fresh and (arrived or hopeless or failures >= 3 + dimension // 6):
-                model, stencil = yield from self._measure(here, _STENCIL * float(model.curvatures[0] ** -0.5))
+                width = _STENCIL * float(model.curvatures[0] ** -0.5)
+                model, stencil = yield from self._measure(here, width, risky=crashes > 1)
                 failures, fresh = 0, True
                 continue
 
             step, gain = Valley(ledger, here, stencil, ledger.solves[first:], radius, self.finest).descend(
                 model.weights
             )
-            trial = yield from self._try(here, step)
+            trial = yield from self._try(here, step, risky=crashes > 1)
+            crashes += not trial.usable_beside(here)
             ratio, length = (here.cost - trial.cost) / max(gain, 1e-300), float(step.norm())
             failures = 0 if ratio > 0.1 else failures + 1
             if failures:
@@ -73,18 +76,19 @@ class Descent:
                 model, fresh = Quadratic.at(ledger, trial, valley.at(0 * step)[1]), False
         return Minimum(model, stencil, False)
 
-    def _try(self, here: Solve, step: Tensor) -> Solving[Solve]:
+    def _try(self, here: Solve, step: Tensor, risky: bool) -> Solving[Solve]:
         """Return the best solve along a (parameters,) `step`."""
         multiples = step.new_tensor([1, *_SPARE_STEPS[: self.ledger.batch - 1]])
-        return min((yield from self.ledger.solve(here.latent + multiples[:, None] * step)), key=lambda s: s.cost)
+        trials = yield from self.ledger.solve(here.latent + multiples[:, None] * step, risky)
+        return min(trials, key=lambda solve: solve.cost)
 
-    def _measure(self, center: Solve, width: float) -> Solving[tuple[Quadratic, list[Solve]]]:
+    def _measure(self, center: Solve, width: float, risky: bool = False) -> Solving[tuple[Quadratic, list[Solve]]]:
         """Take differences along each parameter. A step that fails is tried on the other side."""
         steps = torch.diag(torch.full_like(center.latent, max(width, self.finest)))
-        stencil = yield from self.ledger.solve(center.latent + steps)
+        stencil = yield from self.ledger.solve(center.latent + steps, risky)
         for factor in (-1, 2, -3):
             if rows := [row for row, solve in enumerate(stencil) if not solve.usable_beside(center)]:
-                again = yield from self.ledger.solve(center.latent + factor * steps[rows])
+                again = yield from self.ledger.solve(center.latent + factor * steps[rows], risky)
                 for row, solve in zip(rows, again, strict=True):
                     stencil[row] = solve
         lengths = (torch.stack([solve.latent for solve in stencil]) - center.latent).diagonal()

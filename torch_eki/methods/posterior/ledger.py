@@ -12,6 +12,7 @@ from ...randomness import RandomStream
 from ..model import Solving, TrueModel
 from .fit import Fit
 
+_ALIVE = 12  # a model with no success among this many solves may have broken down
 _WILD = 1e3  # an output this many times the largest observation is no smooth continuation of a fit
 
 
@@ -62,13 +63,17 @@ class Ledger:
         data = self.problem.observed(self.problem.observations).abs().max()
         self._largest = _WILD * float(data if self.problem.noise.levels else data + self.problem.noise.std.max())
 
-    def solve(self, latent: Tensor) -> Solving[list[Solve]]:
-        """Solve (rows, parameters) `latent`. A batch is filled up with draws from the prior, which help the search."""
+    def solve(self, latent: Tensor, risky: bool = False) -> Solving[list[Solve]]:
+        """Solve (rows, parameters) `latent`. A batch is filled up with draws from the prior, which help the search.
+
+        `risky` points feel for the edge of a region that fails, so their failures are no reason to give up.
+        """
         asked = len(latent)
         latent = torch.cat([latent, self.random.normal(-asked % self.batch, latent.shape[1])])
         if not self._is_stored(latent):
             room = int(max(0, min(len(latent), self.limit - self.spent)))
-            yield from self._request(latent[:room])
+            alive = any(math.isfinite(solve.cost) for solve in self.solves[-_ALIVE * self.batch :])
+            yield from self._request(latent[:room], needed=not (risky and alive))
         request = self.requests[self._replayed]
         self._replayed += 1
         self.spent += len(request["latent"])
@@ -107,7 +112,7 @@ class Ledger:
         request = self.requests[self._replayed]
         return request["asked"] == len(latent) and bool(_same(request["latent"][: len(latent)], latent).all())
 
-    def _request(self, latent: Tensor) -> Solving[None]:
+    def _request(self, latent: Tensor, needed: bool) -> Solving[None]:
         """Solve (rows, parameters) `latent`, as the next request.
 
         A replay goes another way than the stored run if the budget was raised, or if another machine rounds
@@ -120,7 +125,7 @@ class Ledger:
         missing = latent[~_same(latent[:, None], known).any(1)]
         if len(missing):
             known = torch.cat([known, missing])
-            outputs = torch.cat([outputs, (yield from self.model.solve(missing))[0]])
+            outputs = torch.cat([outputs, (yield from self.model.solve(missing, needed))[0]])
         first = [int(_same(point, known).int().argmax()) for point in latent]
         order = first + sorted(set(range(len(known))) - set(first))
         request = {"asked": len(latent), "latent": known[order], "outputs": outputs[order]}

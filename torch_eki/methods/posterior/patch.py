@@ -51,8 +51,8 @@ class Patch:
         self.cloud = Cloud(model.solve.latent, model.directions, model.curvatures.rsqrt())
         spreads = torch.cat([self.cloud.spreads, ledger.likelihood.level_spreads(model.solve.levels)])
         directions = torch.block_diag(model.directions, torch.diag(torch.ones_like(model.solve.levels)))
-        first = Ridge.gaussian(torch.cat([model.solve.latent, model.solve.levels]), directions, spreads)
-        self.proposal = Mixture([first], spreads.new_ones(1))
+        self._first = torch.cat([model.solve.latent, model.solve.levels]), directions, spreads
+        self.proposal = self._around_mode(1.0)
 
     @property
     def passed(self) -> bool:
@@ -94,8 +94,12 @@ class Patch:
         """Temper `count` particles from `start`, or else the latest proposal, to the emulator's posterior."""
         target = functools.partial(self.log_density, walled=walled)
         start = start or self.proposal
-        points, base = start.sample(count, self.random), start.log_density
-        particles = smc.Particles(points, target(points))
+        for width in (1.0, 0.1, 1e-3, 1e-6, 1e-9):
+            points, base = start.sample(count, self.random), start.log_density
+            particles = smc.Particles(points, target(points))
+            if particles.density.isfinite().sum() >= 0.05 * count:
+                break
+            start = self._around_mode(width)  # a new wall has cut the draws off, but it never cuts off the mode
         for _ in range(_MOST_STEPS):
             particles = smc.reweight(particles, base, self.random)
             moves = smc.move(particles, base, effort if particles.power == 1 else smc.HURRIED, self.random)
@@ -114,7 +118,7 @@ class Patch:
         candidates = torch.cat([draws, probes])
         counts = [(slice(len(draws)), count - beyond), (slice(len(draws), None), beyond)]
         points = candidates[self.emulator.least_known(candidates[:, :dimension], counts)]
-        solves = yield from self.ledger.solve(points[:, :dimension])
+        solves = yield from self.ledger.solve(points[:, :dimension], risky=bool(self.walls.regions))
         lost = yield from self._explain_failures([solve for solve in solves if not self._usable(solve)])
 
         rows = [row for row, solve in enumerate(solves) if self._usable(solve)]
@@ -134,6 +138,11 @@ class Patch:
             self.passes = 0
         elif 2 * len(rows) >= count:
             self.passes += PASSES if error < _CLEAR and len(self.errors) > 1 else 1
+
+    def _around_mode(self, width: float) -> Mixture:
+        """Return the mode's Gaussian, this many times as wide."""
+        center, directions, spreads = self._first
+        return Mixture([Ridge.gaussian(center, directions, width * spreads)], spreads.new_ones(1))
 
     def _probes(self) -> Tensor:
         """Return (n, parameters + levels) points past the ends of each ridge, where the emulator may have cut it."""
@@ -155,7 +164,7 @@ class Patch:
             if not self.walls.extend(solve, self._good(), self.cloud):
                 for _ in range(2):
                     nudge = 0.02 * self.random.normal(1, len(solve.latent)) * self.cloud.spreads
-                    (again,) = yield from self.ledger.solve(solve.latent + nudge @ self.cloud.directions.T)
+                    (again,) = yield from self.ledger.solve(solve.latent + nudge @ self.cloud.directions.T, risky=True)
                     if self._usable(again):
                         break
                 else:
@@ -172,7 +181,7 @@ class Patch:
         """Return the (n, parameters) latent points that were solved well in and around the cloud."""
         latent = torch.stack([solve.latent for solve in self.ledger.solves if self._usable(solve)])
         distances = self.cloud.whiten(latent).norm(dim=1)
-        return latent[distances <= max(5 * math.sqrt(latent.shape[1]), float(distances.min()))]
+        return torch.cat([self.mode.model.solve.latent[None], latent[distances <= 5 * math.sqrt(latent.shape[1])]])
 
     def _judges(self) -> list[Solve]:
         """Return the latest test solves that lie about where the posterior now does."""

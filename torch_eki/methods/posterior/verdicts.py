@@ -3,7 +3,9 @@
 import torch
 from torch import Tensor
 
+from ...problem.blame import strained_priors, worst_rows
 from ...problem.noise_levels import SMALLEST
+from ...problem.problem import InverseProblem
 from ...sampling.smc import Particles
 from ...updates.state import StopReason
 from .fit import Fit
@@ -13,7 +15,8 @@ from .search import MOST_MODES, Search
 _UNMIXED = 0.6  # the correlation of the draws with where their last moves began
 _CUT = 0.02
 _ROUGH = 0.02  # the model's own noise over the data's, from which it matters to the test
-_STRAINED = 3.0  # prior standard deviations
+_STRAINED, _CONFLICT = 3.0, 4.5  # prior standard deviations: worth naming beside a misfit, and alone
+_OUTLIERS, _OUTLYING = 3, 10.0  # how many are looked for, and how far out in the others' root mean square
 
 
 def too_many(unknowns: int, most: int) -> str:
@@ -89,7 +92,7 @@ def several_modes(labels: Tensor) -> str | None:
     )
 
 
-def misfit(fit: Fit, center: Tensor) -> str | None:
+def misfit(fit: Fit, center: Tensor, cut_short: bool) -> str | None:
     """Compare the best `fit` with the noise. The (parameters,) latent `center` may strain the prior."""
     problem, noise = fit.problem, fit.problem.noise
     if not (fit.too_large or fit.too_small):
@@ -104,17 +107,30 @@ def misfit(fit: Fit, center: Tensor) -> str | None:
     )
     if fit.too_small:
         return opening.format("small") + ' The error bars are then too wide; noise_std="estimate" mends that.'
-    text = opening.format("large") + (
-        ' The noise is understated (try noise_std="estimate"), or the model cannot fit the data; '
-        "the error bars do not include that error."
+    cause = 'The noise is understated (try noise_std="estimate"), or the model cannot fit the data'
+    cause += ", or the budget ended before the fit was found." if cut_short else "; the error bars omit that error."
+    blame = worst_rows(problem, fit.standard * fit.known), strained_priors(problem.prior, center, _STRAINED)
+    return " ".join(filter(None, (opening.format("large"), cause, *blame)))
+
+
+def outlier(fit: Fit) -> str | None:
+    """Find a reading that a plausible total hides, or that an estimated level has grown to hold."""
+    sizes, problem = fit.standard.abs().sort().values, fit.problem
+    if not fit.likelihood.quadratic or fit.too_large or len(sizes) < problem.prior.dimension + _OUTLIERS + 6:
+        return None
+    typical = float(sizes[:-_OUTLIERS].square().mean().sqrt())
+    if not sizes[-1] > _OUTLYING * (typical if fit.likelihood.levels else max(1.0, typical)):
+        return None
+    return (
+        f"An observation lies far beyond the noise of the others. {worst_rows(problem, fit.standard)} "
+        'Check it, mark it NaN, or use noise_model="student_t".'
     )
-    sizes, rows = (fit.standard * fit.known).abs().topk(min(3, fit.count))
-    places = problem.observed(torch.arange(len(problem.observations), device=rows.device))[rows].tolist()
-    worst = (f"observation {place} ({size:.3g} SD)" for place, size in zip(places, sizes.tolist(), strict=True))
-    text += f" Counted from 0, the worst fits are {', '.join(worst)}."
-    if (strain := center.abs().max()) > _STRAINED:
-        text += f" {problem.prior.names[int(center.abs().argmax())]} lies {float(strain):.1f} SD out in its prior."
-    return text
+
+
+def strained(problem: InverseProblem, center: Tensor) -> str | None:
+    """Report a (parameters,) latent `center` that the prior all but rules out."""
+    text = strained_priors(problem.prior, center, _CONFLICT)
+    return text and f"{text} The data and the prior disagree: check its units, or widen it."
 
 
 def unknown_noise(fit: Fit) -> str | None:
