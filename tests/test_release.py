@@ -52,7 +52,8 @@ def test_pickled_results_problems_and_settings_open_and_work():
     assert "rate" in repr(stored["result"])
     stored["problem"].forward = decay
     result = eki.invert(stored["problem"], stored["method"], stored["rule"])
-    assert torch.equal(result.estimate, eki.invert(decay_problem(), eki.LocalPC(), eki.UKI()).estimate)
+    expected = eki.invert(decay_problem(), eki.LocalPC(), eki.UKI())  # another CPU rounds these data otherwise
+    torch.testing.assert_close(result.estimate, expected.estimate, rtol=1e-9, atol=0)
 
 
 def test_a_sweep_is_reported(cli):

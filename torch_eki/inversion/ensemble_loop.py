@@ -1,5 +1,6 @@
 """The loop that joins a problem, a method and an update rule."""
 
+import math
 from typing import Any
 
 from torch import Tensor
@@ -61,12 +62,12 @@ class EnsembleLoop(Loop):
         residuals = self.problem.residuals(outputs)
         proposal = self.update.step(old, residuals, good, self.problem.noise_level, self._streams["update"])
         del residuals
-        if not proposal.state.ensemble.sum().isfinite():
+        if not math.isfinite(proposal.state.ensemble.sum()):
             raise InversionError(
                 f"The update overflowed at misfit {proposal.misfit:.3g}. Check the units of the model's output "
                 "and of the noise, or narrow the prior."
             )
-        entry = self._describe(old, proposal.misfit, proposal.regularization)
+        counts = self._counts()
         step = yield from self.predictor.review(old, proposal)
         if isinstance(step, Redo):
             return
@@ -75,13 +76,21 @@ class EnsembleLoop(Loop):
             check = FinalCheck(self.predictor, self.update, step, *solved, seed=self.settings["seed"])
             self._ending = yield from check.ending()
         if step.state.iteration > old.iteration:
-            self.history.append(entry)
+            self.history.append(self._describe(old, proposal.misfit, proposal.regularization, counts))
         self.state = step.state
         if self._ending is not None:
             misfit = self._ending["misfit"] if step.state.iteration > old.iteration else step.misfit
-            self.history.append(self._describe(step.state, misfit, None))
+            self.history.append(self._describe(step.state, misfit, None, self._counts()))
 
-    def _describe(self, state: State, misfit: float, regularization: float | None) -> Iteration:
+    def _counts(self) -> dict[str, Any]:
+        return {
+            "surrogate_error": self.predictor.surrogate_error,
+            "refinements": self.predictor.refinements,
+            "model_evaluations": self.model.evaluations,
+            "failures": self.model.failures,
+        }
+
+    def _describe(self, state: State, misfit: float, regularization: float | None, counts: dict[str, Any]) -> Iteration:
         return Iteration(
             iteration=state.iteration,
             estimate=self.problem.physical(state.answer.mean(0, keepdim=True))[0],
@@ -89,11 +98,8 @@ class EnsembleLoop(Loop):
             misfit=misfit,
             target=self.target,
             regularization=regularization,
-            surrogate_error=self.predictor.surrogate_error,
-            refinements=self.predictor.refinements,
-            model_evaluations=self.model.evaluations,
-            failures=self.model.failures,
             ensemble=self.problem.physical(state.answer) if self.keep_ensembles else None,
+            **counts,
         )
 
     def result(self, offline_seconds: float, online_seconds: float) -> Result:

@@ -1,6 +1,7 @@
 """A local surrogate that keeps every true solve, and asks for another only when a step depends on it."""
 
 import math
+import operator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -129,6 +130,8 @@ class _Check:
 class _LocalPredictor(SurrogatePredictor):
     """The numbers in the comments are the steps of docs/local-pc.md."""
 
+    _latest: tuple[tuple[Tensor, ...], tuple[LocalFit, Tensor]] | None = None
+
     def __init__(
         self, method: LocalPC, model: TrueModel, update: UpdateRule, start: State, random: RandomStream
     ) -> None:
@@ -176,7 +179,7 @@ class _LocalPredictor(SurrogatePredictor):
             return weights @ self.used, None
         # The discrepancy is judged at the estimate, so the mean prediction is made the output there.
         at_center = self.model.checked(self.center)
-        at_center = self.surrogate_at(self.center[None])[0] if at_center is None else at_center
+        at_center = self.fit.center_weights @ self.used if at_center is None else at_center
         return (weights - weights.mean(0)) @ self.used + at_center, None
 
     def surrogate_at(self, latent: Tensor) -> Tensor:
@@ -313,7 +316,11 @@ class _LocalPredictor(SurrogatePredictor):
         return found
 
     def _fit(self, state: State) -> tuple[LocalFit, Tensor]:
-        return self.archive.fit(state.answer.mean(0), state.ensemble, self.progress.scaling)
+        """The fit that judged a step serves the next iteration too, unless a solve has come since."""
+        basis = state.ensemble, state.answer, self.archive.latent, self.progress.scaling
+        if self._latest is None or not all(map(operator.is_, basis, self._latest[0])):
+            self._latest = basis, self.archive.fit(state.answer.mean(0), state.ensemble, self.progress.scaling)
+        return self._latest[1]
 
     def _explore(self, fit: LocalFit, state: State, count: int) -> Tensor:
         """Return the (count, parameters) offsets along the ensemble's spread that would teach most."""

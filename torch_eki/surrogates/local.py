@@ -8,6 +8,9 @@ All outputs share the kernel, so a prediction is one weighted sum of the solves.
 units; `innovations` gives their size in the outputs.
 """
 
+import functools
+import math
+
 import torch
 from torch import Tensor
 
@@ -43,6 +46,7 @@ class LocalFit:
         scaling: (d, d) from `sensitivity_scaling`.
 
     Attributes:
+        center_weights: (points,) the `weights` at the centre.
         slopes: (d, observations) of the residuals.
         innovations: (points - d - 1, observations) what no linear model explains, scaled to unit kernel variance.
         value_variance: The variance of the error at the centre.
@@ -53,33 +57,38 @@ class LocalFit:
         self._scaling, self._members = scaling / _LENGTH, members
         self._points = offsets @ self._scaling
         n, linear = len(offsets), offsets.shape[1] + 1
-        kernel = _kernel(self._points, self._points) + torch.diag(_remainder(self._points))
+        kernel = _kernel(self._points, self._points)
+        diagonal = kernel.diagonal().add_(_remainder(self._points))
 
         # One fit for each level of roughness, from none to speak of up to as much as the farthest point bends.
-        least = 1e-6 * (members @ self._scaling).square().sum(1).square().mean() + 1e-40
-        steps = torch.linspace(0, 1, _ROUGHNESS_LEVELS + 1, dtype=least.dtype, device=least.device)
-        roughness = least * (kernel.max() / least).clamp_min(1) ** steps[: _ROUGHNESS_LEVELS if n > linear + 4 else 1]
-        covariance = kernel + torch.diag_embed(roughness[:, None] + 1e-10 * kernel.diagonal())
-        weights = covariance.diagonal(dim1=1, dim2=2).rsqrt()[:, None]
-        covariance = weights.mT * covariance * weights
-        q, r = torch.linalg.qr(weights.mT * _with_ones(offsets), mode="complete")
-        # The last columns of q are the combinations of solves in which a and G cancel.
-        factor = torch.linalg.cholesky_ex(q[..., linear:].mT @ covariance @ q[..., linear:]).L
-        contrasts = torch.linalg.solve_triangular(factor, q[..., linear:].mT, upper=False)
-        innovations = contrasts * weights @ residuals
-        pivots = torch.cat([factor.diagonal(dim1=1, dim2=2), r.diagonal(dim1=1, dim2=2), 1 / weights[:, 0]], 1)
-        # Minus the restricted log-likelihood, with the overall size maximised out.
-        score = (n - linear) * (innovations.norm(dim=(1, 2)) + 1e-300).log() + pivots.abs().log().sum(1)
-        score = score + _ROUGHNESS_PENALTY * (n - linear) * (roughness > least)
-        best = int(score.nan_to_num(torch.inf).argmin())
+        levels = _ROUGHNESS_LEVELS if n > linear + 4 else 1
+        least = 1e-6 * (members @ self._scaling).norm(dim=1).pow(4).mean() + 1e-40
+        steps = torch.arange(levels, dtype=least.dtype, device=least.device) / _ROUGHNESS_LEVELS
+        roughness = least * (diagonal.max() / least).clamp_min(1) ** steps
+        added = torch.add(roughness[:, None], diagonal, alpha=1e-10)
+        covariance, weights = kernel + torch.diag_embed(added), (diagonal + added).rsqrt().unsqueeze(2)
+        q, r = torch.linalg.qr(weights * _with_ones(offsets), mode="complete")
+        # The last rows are the combinations of solves in which a and G cancel.
+        first, last = (weights * q).mT.split([linear, n - linear], 1)
+        factor = torch.linalg.cholesky_ex(last.bmm(covariance).bmm(last.mT)).L
+        contrasts = torch.linalg.solve_triangular(factor, last, upper=False)
+        innovations = contrasts @ residuals
 
-        first, covariance, contrasts = q[best, :, :linear].T, covariance[best], contrasts[best]
-        estimator = first - first @ covariance @ contrasts.T @ contrasts
-        estimator = torch.linalg.solve_triangular(r[best, :linear], estimator, upper=True)
-        self._linear, self._contrasts = estimator * weights[best], contrasts * weights[best]
-        self._linear_covariance = estimator @ covariance @ estimator.T
-        self._roughness, self._spread = roughness[best], members.T @ members / len(members)
-        self.slopes, self.innovations = self._linear[1:] @ residuals, innovations[best]
+        fits = [first, covariance, contrasts, innovations, r[:, :linear], roughness]
+        if levels > 1:
+            pivots = torch.cat([factor.diagonal(dim1=1, dim2=2), r.diagonal(dim1=1, dim2=2), 1 / weights[..., 0]], 1)
+            # Minus the restricted log-likelihood, with the overall size maximised out.
+            score = (innovations.norm(dim=(1, 2)) + 1e-300).log() + _ROUGHNESS_PENALTY * (roughness > least)
+            score = pivots.abs().log().sum(1).add(score, alpha=n - linear)
+            best = score.nan_to_num(torch.inf).argmin(0, keepdim=True)  # a tensor, for which no GPU has to wait
+            fits = [part.index_select(0, best) for part in fits]
+        first, covariance, self._contrasts, self.innovations, r, self._roughness = (part[0] for part in fits)
+
+        estimator = first.addmm(first @ covariance @ self._contrasts.T, self._contrasts, alpha=-1)
+        self._linear = torch.linalg.solve_triangular(r, estimator, upper=True)
+        self._linear_covariance = self._linear @ covariance @ self._linear.T
+        self._spread = members.T @ members / len(members)
+        self.center_weights, self.slopes = self._linear[0], self._linear[1:] @ residuals
         self.value_variance = self._linear_covariance[0, 0]
         self.slope_variance = (self._spread * self._linear_covariance[1:, 1:]).sum()
 
@@ -90,21 +99,29 @@ class LocalFit:
         and strand a member at a fit that is not there. So they may undo only a share of the linear change.
         """
         nonlinear = _kernel(offsets @ self._scaling, self._points) @ self._contrasts.T
-        undone = -(nonlinear @ (self.innovations @ self.slopes.T) * offsets).sum(1, keepdim=True)
-        allowed = _MOST_UNDONE * (offsets @ (self.slopes @ self.slopes.T) * offsets).sum(1, keepdim=True).abs()
-        nonlinear = nonlinear * torch.where(undone > allowed, allowed / undone, 1)
-        return _with_ones(offsets) @ self._linear + bending * nonlinear @ self._contrasts
+        columns = self.slopes.T
+        undone = -(nonlinear @ (self.innovations @ columns) * offsets).sum(1, keepdim=True)
+        allowed = _MOST_UNDONE * (offsets @ (self.slopes @ columns) * offsets).sum(1, keepdim=True).abs()
+        nonlinear = nonlinear * (allowed / undone).masked_fill_(undone <= allowed, 1)
+        return (_with_ones(offsets) @ self._linear).addmm_(nonlinear, self._contrasts, alpha=bending)
 
     def error(self, variance: Tensor, regularization: float) -> float:
         """Return the size of an error of a 0-d kernel `variance`, as a Kalman step would feel it.
 
         That is its norm under the step's noise, `regularization` I, plus the spread of the linear predictions.
         """
-        spread = torch.linalg.qr(self._members, mode="r").R @ self.slopes / len(self._members) ** 0.5
-        values, vectors = torch.linalg.eigh(spread @ spread.T)
-        explained = (self.innovations @ spread.T @ vectors).square() / (values.clamp_min(0) + regularization)
-        left = (self.innovations.square().sum() - explained.sum()).clamp_min(0)
-        return float((variance.clamp_min(0) * left / (regularization * len(self.innovations))).sqrt())
+        spread = self._predicted_spread
+        noise = torch.eye(spread.shape[1], dtype=spread.dtype, device=spread.device)
+        basis = torch.linalg.qr(torch.cat([spread, noise * (regularization * len(self._members)) ** 0.5])).Q
+        norms = [self.innovations.norm(), (self.innovations @ basis[: len(spread)]).norm(), variance]
+        whole, explained, size = torch.stack(norms).tolist()
+        left = max(whole * whole - explained * explained, 0)
+        return math.sqrt(max(size, 0) * left / (regularization * len(self.innovations)))
+
+    @functools.cached_property
+    def _predicted_spread(self) -> Tensor:
+        """(observations, rank) columns with the same outer products as the members' linear predictions."""
+        return (torch.linalg.qr(self._members, mode="r").R @ self.slopes).T
 
     def most_informative(self, candidates: Tensor, count: int) -> Tensor:
         """Pick, one by one, the `count` of (candidates, d) offsets whose solves most reduce `slope_variance`."""
@@ -113,28 +130,37 @@ class LocalFit:
         fitted, bent = self._linear @ cross, self._contrasts @ cross
         # Covariances of the candidates' errors with the errors of a and G, and with each other.
         shared = self._linear_covariance @ linear - fitted
-        mutual = linear.T @ shared - fitted.T @ linear - bent.T @ bent + _kernel(scaled, scaled)
         own = _remainder(scaled) + self._roughness
+        if count == 1:  # the covariances between candidates are not needed
+            variance = (linear * (shared - fitted)).sum(0) - bent.square().sum(0) + _bending(scaled.square().sum(1))
+            return candidates[self._gains(shared[1:], variance.clamp_min(0) + own).argmax(0, keepdim=True)]
+        mutual = linear.T @ shared - fitted.T @ linear - bent.T @ bent + _kernel(scaled, scaled)
         shared, picked = shared[1:], []
         available = torch.ones_like(own)
         for _ in range(count):
             variance = mutual.diagonal().clamp_min(0) + own
-            gain = (shared * (self._spread @ shared)).sum(0) / variance
-            best = torch.where(available > 0, gain.nan_to_num(), -1).argmax()[None]
+            best = torch.where(available > 0, self._gains(shared, variance), -1).argmax(0, keepdim=True)
             update = mutual[best] / variance[best]
             shared, mutual = shared - shared[:, best] * update, mutual - mutual[:, best] * update
             available = available.index_fill(0, best, 0)
             picked.append(best)
         return candidates[torch.cat(picked)]
 
+    def _gains(self, shared: Tensor, variance: Tensor) -> Tensor:
+        """Return the fall in `slope_variance` from errors of (n,) `variance` and (d, n) covariance with the slopes."""
+        return ((shared * (self._spread @ shared)).sum(0) / variance).nan_to_num()
+
 
 def _kernel(first: Tensor, second: Tensor) -> Tensor:
-    inner = first @ second.T
+    return _bending(first @ second.T)
+
+
+def _bending(inner: Tensor) -> Tensor:
     return inner.square() * (1 + inner)
 
 
 def _remainder(points: Tensor) -> Tensor:
-    return _REMAINDER * points.square().sum(1) ** 3
+    return _REMAINDER * points.norm(dim=1) ** 6
 
 
 def _with_ones(offsets: Tensor) -> Tensor:
