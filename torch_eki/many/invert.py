@@ -11,6 +11,7 @@ from ..checks import check_integer
 from ..problem.priors import Prior, PriorLike
 from ..problem.problem import _placement
 from ..simulators.base import MemberModel
+from ..simulators.function import Function
 from .data import read
 from .fit import Fit, fit
 from .marginals import scores_at
@@ -58,6 +59,8 @@ def invert_many(
     dtype, device = _placement(observations, forward)
     scores, data = Scores(Prior(prior), device), read(observations, noise_std, inputs, dtype, device)
     (problems, size), d, kind = data.observations.shape, scores.dimension, "cpu" if device.type == "cpu" else "other"
+    if isinstance(forward, Function):
+        forward = forward.matched_with(data.axes[1:])
     chunk, block = _CHUNK_VALUES[kind], max(1, _BLOCK_VALUES[kind] // (size + (d + 1) ** 3))
     model = Model(forward, data, scores.names, dtype, int(batch_size or max(1, chunk // size)))
 

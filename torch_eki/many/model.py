@@ -2,16 +2,40 @@
 
 import math
 from collections.abc import Callable
+from contextlib import closing
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..errors import InversionError, TooManyFailures
 from ..problem import labels
+from ..simulators.accidents import accident_in
 from ..simulators.base import MemberModel
 from .data import Data
 
 _OPENING_ROWS = 32  # a model that raises for this many rows, spread over the problems and the prior, is broken
+
+
+class Members:
+    """Solves the rows of models that take one member at a time, and keeps the first cause of a failure."""
+
+    def __init__(self, names: tuple[str, ...]) -> None:
+        self.names, self.proven = names, False
+        self.first_failure: str | None = None
+
+    def __call__(self, model: MemberModel, parameters: Tensor, size: int) -> Tensor:
+        """Return (rows, size) outputs for (rows, parameters). Until one row has been solved, failures raise."""
+        outputs = torch.empty(len(parameters), size, dtype=torch.float64, device="cpu")
+        # Number 0 would make a program's first solve wait alone, in every call.
+        with closing(model.solve_each(dict(enumerate(parameters.cpu().split(1), 1)), self.names, size, None)) as solves:
+            for number, solved in solves:
+                outputs[number - 1] = solved.outputs[0]
+                self.proven |= solved.cause is None
+                self.first_failure = self.first_failure or solved.cause
+        if not self.proven:
+            raise TooManyFailures(f"Every solve failed. First cause: {self.first_failure}", self.first_failure)
+        return outputs.to(parameters.device)
 
 
 class Model:
@@ -19,7 +43,6 @@ class Model:
 
     Attributes:
         evaluations: The rows solved so far.
-        first_failure: The first exception that failed a row.
     """
 
     def __init__(
@@ -29,7 +52,12 @@ class Model:
         self.names, self.dtype, self.batch_size = names, dtype, batch_size
         self.problems, self.size = data.observations.shape
         self.evaluations = 0
-        self.first_failure: str | None = None
+        self._members = Members(names)
+
+    @property
+    def first_failure(self) -> str | None:
+        """The cause of the first row that failed with one."""
+        return self._members.first_failure
 
     def __call__(self, parameters: Tensor, problems: Tensor | None) -> Tensor:
         """Return (rows, m) float64 outputs for (rows, parameters), with the inputs of (rows,) `problems`.
@@ -50,6 +78,7 @@ class Model:
             try:
                 returned = self._call(parameters[start : start + width], problems[start : start + width])
             except Exception as error:
+                _raise_accident(error)
                 errors.append(error)
             else:
                 self.evaluations += width
@@ -66,8 +95,9 @@ class Model:
             try:
                 returned = self._call(parameters, problems)
             except Exception as error:
+                _raise_accident(error)
                 if rows == 1:
-                    self.first_failure = self.first_failure or f"{type(error).__name__}: {error}"
+                    self._members.first_failure = self.first_failure or f"{type(error).__name__}: {error}"
                     return parameters.new_full((1, self.size), math.nan, dtype=torch.float64)
                 most = (rows + 1) // 2
             else:
@@ -81,7 +111,7 @@ class Model:
     def _call(self, parameters: Tensor, problems: Tensor | None) -> Any:
         parameters = parameters.clone(memory_format=torch.contiguous_format)  # the model may change it
         if isinstance(self.forward, MemberModel):
-            return self.forward(parameters, self.names)
+            return self._members(self.forward, parameters, self.size)
         if self.inputs is None:
             return self.forward(parameters)
         assert problems is not None
@@ -98,3 +128,11 @@ class Model:
                 f"{tuple(returned.shape)}. Return one row for each row of parameters, whatever their number."
             )
         return returned.detach().reshape(rows, self.size)
+
+
+def _raise_accident(error: Exception) -> None:
+    """A full disk or a dead worker is no fault of a row, and must not flag sound problems."""
+    if isinstance(error, InversionError) and not isinstance(error, TooManyFailures):
+        raise error
+    if isinstance(error, OSError) and accident_in(error):
+        raise error

@@ -30,6 +30,7 @@ from ..writing.console import shown
 from ..writing.outputs import ERROR_FILE
 from ..writing.recorder import Recorder
 from .check import check_case
+from .split import run_split
 from .stopping import Cancelled, stoppable
 
 _DTYPES = {"float64": torch.float64, "float32": torch.float32}
@@ -153,6 +154,9 @@ class _Job:
         return own_case(problem, self.device, dtype, self.folder, self.stack, algebra_device)
 
     def run(self) -> None:
+        if self.case.groups is not None:
+            run_split(self.case, self.settings, self.folder)
+            return
         if self.settings["check"]:
             check_case(self.case, self.folder)
             return

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 from ...inversion.result import Result
 from ..reading import config
 from ..reading.settings import METHODS, UPDATES
-from . import summary
+from . import many, summary
 from .outputs import CHECK_FILE, ERROR_FILE
 
 T = TypeVar("T")
@@ -76,6 +76,8 @@ def read_jobs(root: Path) -> tuple[list[Job], list[tuple[str, str]]]:
         if not is_job:
             continue
         trouble = None if CHECK_FILE in files else "no result yet: running, or killed"
+        if many.TABLE in files:
+            trouble = f"not compared: with split_by, its results are in {many.TABLE}"
         if summary.FILE in files:
             try:
                 content = summary.read(folder)
