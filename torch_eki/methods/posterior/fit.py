@@ -9,6 +9,7 @@ from ...problem.likelihood import Likelihood
 from ...problem.problem import InverseProblem
 
 _TAIL = 1e-3  # the chance of a false alarm
+_OVERSTATED = 0.8  # error bars that are less than a quarter too wide mislead nobody
 _UNEXPLAINED = 0.2  # of the data's variance; a wrong basin leaves most of it, and so does very noisy data
 _STREAKY = 0.5  # the correlation of neighbouring residuals
 
@@ -47,7 +48,7 @@ class Fit:
         from scipy.special import chdtr
 
         freedom = self.count - self.problem.prior.dimension
-        return freedom > 0 and float(chdtr(freedom, self._squares)) < _TAIL
+        return freedom > 0 and float(chdtr(freedom, self._squares)) < _TAIL and self.noise_factor < _OVERSTATED
 
     @property
     def noise_factor(self) -> float:
