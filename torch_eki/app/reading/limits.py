@@ -7,13 +7,17 @@ from typing import Any, NamedTuple, TypeAlias
 import yaml
 
 MAX_VALUES = 100_000  # with aliases expanded: a 300 x 300 covariance fits
+MAX_REPEATED = 20_000  # of those, the ones that aliases add: Hydra takes a second to copy a few thousand
 MAX_CHARACTERS = 10_000_000
 MAX_DEPTH = 30
+MAX_PARAMETERS = 1_000_000
 MAX_INTERPOLATIONS = 5000  # each counts as often as it is reached
 
 _ADVICE = "Write the values out, or put long lists in a data file."
 _NESTED = "of nesting"
 _OPENING = re.compile(r"\$\{\s*([\w.-]+\s*:)?")
+_PARSER = re.compile(r"\$\{\s*oc\.(create|decode)")  # these parse text again, which may then stand for anything
+_PLAIN_OPENING = re.compile(r"\$\{\s*oc\.(create|decode|env)\s*:")
 _KEY = re.compile(r"""[^\s,:'"{}$\\]+""")
 
 Key: TypeAlias = tuple[str, ...]
@@ -41,6 +45,7 @@ def check_aliases(text: str) -> None:
     """Count the values of a YAML text as it is parsed, with each alias (*name) standing for all that it repeats."""
     anchors: dict[str, _Size] = {}
     open_: list[tuple[str | None, _Size]] = [(None, _Size())]
+    repeated = 0
     for event in _events(text):
         where, anchor = f"line {event.start_mark.line + 1}", getattr(event, "anchor", None)
         if isinstance(event, yaml.CollectionStartEvent):
@@ -56,6 +61,8 @@ def check_aliases(text: str) -> None:
             if any(anchor == other for other, _ in open_):
                 raise ValueError(f"{where}: expected an alias to something else, got *{anchor} inside itself.")
             anchor, size = None, anchors.get(str(anchor), _Size())
+            if (repeated := repeated + size.values) > MAX_REPEATED:
+                raise ValueError(f"{where}: expected at most {MAX_REPEATED:,} values from aliases, got more. {_ADVICE}")
         else:
             continue
         if anchor is not None:
@@ -109,19 +116,27 @@ class _Expansion:
 
     def targets(self, key: Key, reference: str) -> list[Key]:
         """What a reference made at `key` may mean. A "*" in it is a part that is itself an interpolation."""
-        dots = len(reference) - len(reference.lstrip("."))
+        path = reference.lstrip(".")
+        dots = 0 if path.startswith("*") else len(reference) - len(path)  # a "*" may begin with more dots
         found = [key[: max(len(key) - dots, 0)] if dots else ()]
-        for part in re.findall(r"[^.\[\]]+", reference):
+        for part in re.findall(r"[^.\[\]]+", path):
+            if "*" in part:
+                return [target for parent in found for target in self.anything_in(parent)]
             found = [child for parent in found for child in self.step(parent, part)]
-        if "*" not in reference and any(target in self.open for target in found) and reference.strip("."):
+        if any(target in self.open for target in found) and path:
             raise ValueError(f"{'.'.join(key)}: expected a reference to something else, got a circle of ${{...}}.")
         return [target for target in found if target not in self.open]
+
+    def anything_in(self, parent: Key) -> list[Key]:
+        """The largest parts of a section that do not hold the value that is being counted."""
+        if isinstance(self.nodes[parent], str):
+            return [] if parent in self.open else [parent]
+        inside = self.children(parent)
+        return [one for child in inside for one in (self.anything_in(child) if child in self.open else [child])]
 
     def step(self, parent: Key, part: str) -> list[Key]:
         if isinstance(self.nodes[parent], str):  # it may refer on to a section, whose whole size is then counted
             return [parent]
-        if "*" in part:
-            return self.children(parent)
         if isinstance(node := self.nodes[parent], list) and re.fullmatch(r"-\d+", part):
             part = str(len(node) + int(part))
         if (*parent, part) not in self.nodes and (*parent, "0") not in self.nodes:
@@ -131,6 +146,8 @@ class _Expansion:
 
 def _references(text: str, where: str) -> Iterator[str]:
     """The keys that the interpolations in a text refer to, innermost first."""
+    if _PARSER.search(text) and re.search(r"[$&\\]", _PLAIN_OPENING.sub("", text)):
+        raise _uncountable(where)
     inside: list[tuple[str, list[str]]] = []  # each open interpolation's resolver, and its text so far
     for piece in re.split(r"(\$\{\s*(?:[\w.-]+\s*:)?|\})", text) if "${" in text else ():
         if opening := _OPENING.fullmatch(piece):
@@ -138,9 +155,18 @@ def _references(text: str, where: str) -> Iterator[str]:
             _Size(depth=len(inside)).check(where, "of ${...} in ${...}")
         elif piece == "}" and inside:
             resolver, pieces = inside.pop()
+            if resolver == "" and ":" in "".join(pieces):  # the resolver's name is itself an interpolation
+                raise _uncountable(where)
             if resolver == "" or resolver.startswith(("oc.select", "oc.dict.", "oc.deprecated")):
                 yield from _KEY.findall("".join(pieces))[:1]
             if inside:
                 inside[-1][1].append("*")
         elif inside:
             inside[-1][1].append(piece)
+
+
+def _uncountable(where: str) -> ValueError:
+    return ValueError(
+        f"{where}: expected at most plain text or ${{oc.env:...}} in oc.decode and oc.create, and resolvers named "
+        "outright, got something whose size cannot be told. Write the value out."
+    )

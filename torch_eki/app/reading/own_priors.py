@@ -15,6 +15,7 @@ from ...checks import as_float64, check_integer, check_number
 from ...problem.priors import Prior
 from ...simulators.combined import fixed_numbers
 from .experiments import Experiment
+from .limits import MAX_PARAMETERS
 from .settings import check_choice, check_keys
 
 log = logging.getLogger("torch_eki")
@@ -90,6 +91,8 @@ def read_parameters(section: Any, constants: dict[str, Any], experiments: Sequen
                 log.info(
                     "%s is held at %s by problem.model.constants, and its prior is not used.", name, constants[name]
                 )
+        if len(row) + len(numbers) > MAX_PARAMETERS:
+            raise ValueError(f"problem.priors must have at most {MAX_PARAMETERS:,} parameters, got more with {name}.")
         row |= {name if len(numbers) == 1 else f"{name}[{i}]": number for i, number in enumerate(numbers)}
     if not free:
         raise ValueError("problem.priors must leave a parameter to estimate, got all of them fixed.")
@@ -116,6 +119,8 @@ def distribution(where: str, given: dict[str, Any]) -> Any:
             raise ValueError(f"{where} must give loc or median, got both. loc is the logarithm of the median.")
         given["loc"] = math.log(given.pop("median"))
     size, scipy = given.pop("size", None), name.startswith("scipy.")
+    if isinstance(size, int) and size > MAX_PARAMETERS:
+        raise ValueError(f"{where}.size must be at most {MAX_PARAMETERS:,}, got {size:,}.")
     defaults = {"loc": 0} if scipy else {}  # so that `size` has an argument to act on
     arguments = {key: as_float64(f"{where}.{key}", value) for key, value in (defaults | given).items()}
     try:
