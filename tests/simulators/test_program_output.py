@@ -45,6 +45,12 @@ def test_a_table_is_read_by_name_or_by_number(read, text, columns):
     assert read(text, columns) == [[-2.5, 1.5], [4, 3.5]]
 
 
+def test_a_grid_may_be_repeated_beside_each_column_if_its_copies_agree(read):
+    assert read("t v t i\n0 1 0 10\n2 3 2 30", ["v", "i"], {"t": [1]}) == [[2, 20]]
+    with pytest.raises(ValueError, match="duplicates"):
+        read("t v t i\n0 1 0 10\n2 3 4 30", ["v", "i"], {"t": [1]})
+
+
 def test_fortrans_longest_exponents(read):
     assert read("0.15-100 -2.5+100 1.0E-100") == [0.15e-100, -2.5e100, 1e-100]
 
@@ -95,6 +101,7 @@ def counted(tmp_path, script, **options):
         ("printf 't v\\n0 1\\n1 2' > output.txt", {}, 1, r"\| t v\n  \| 0 1.*Set output_columns"),
         ("seq 5 > output.txt", {}, 1, r"expected 2 outputs.*got 5.*\| 1"),
         ("seq 5 > output.txt", {"output_columns": 1}, 1, "Set interpolate"),
+        ("echo 't v\n0 1' > output.txt", {"output_columns": "v", "interpolate": {"s": [0, 0]}}, 1, "Set interpolate"),
         ("seq 2 > result.dat", {}, 1, "only result.dat.*Set output_file"),
         ("echo diverged > output.txt", {}, 3, r"\| diverged"),
     ],
@@ -161,3 +168,29 @@ def test_experiments_share_some_parameters_and_own_others():
     one = eki.Function(lambda k, start: [start, start + k], keywords=True)
     both = Experiments({"cold": one, "warm": one})
     assert both(double([[1, 10, 20]]), ["k", "warm.start", "cold.start"]).tolist() == [[20, 21, 10, 11]]
+
+
+def test_a_fixed_model_takes_its_other_parameters_by_name():
+    held, _ = fix(eki.Function(lambda values: values), dict.fromkeys("abc", PRIOR["a"]), b=5)
+    assert held(double([[1, 2]]), ["c", "a"]).tolist() == [[2, 5, 1]]
+
+
+def test_columns_follow_the_labels_of_the_observations():
+    pandas = pytest.importorskip("pandas")
+    prior, data = PRIOR | {"b": PRIOR["a"]}, pandas.DataFrame({"v": [1.0, 3.0], "i": [2.0, 4.0]})
+    arguments = ["printf", "i v\\n2 1\\n4 3"]
+    for model in (
+        eki.Command(arguments, output_file="stdout.txt", output_columns={"i": 1, "v": 2}),
+        eki.Command(arguments, output_file="stdout.txt", output_columns=["i", "v"]),
+        eki.Function(lambda _: data[["i", "v"]]),
+    ):
+        for one, its_prior in [(model, prior), fix(model, prior, b=1)]:
+            axes = eki.InverseProblem(one, its_prior, data, 1.0).axes
+            assert one.matched_with(axes)(ONE, ["a"]).tolist() == [[1, 2, 3, 4]]
+
+
+@pytest.mark.parametrize("shape", [(6,), (2, 3)])
+def test_columns_that_are_not_side_by_side_are_refused(shape):
+    model = eki.Command(["true"], output_columns=["v", "i"])
+    with pytest.raises(ValueError, match=r"shape \(rows, 2\)"):
+        model.matched_with(eki.InverseProblem(model, PRIOR, np.ones(shape), 1.0).axes)

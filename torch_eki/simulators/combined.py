@@ -4,6 +4,7 @@ import copy
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,11 @@ import torch
 from torch import Tensor, nn
 
 from ..checks import as_float64
+from ..problem.labels import Axis
 from ..problem.priors import Prior
 from .accidents import SolveFailed
 from .adapter import Adapter, Task
+from .function import Function
 from .opening import Cautious
 
 Model = Callable[..., Any]
@@ -56,6 +59,8 @@ def with_fixed(model: Model, row: Mapping[str, float]) -> Model:
     if not held:
         return model
     label = f"{getattr(model, 'label', None) or getattr(model, '__name__', type(model).__name__)} with {held}"
+    if isinstance(model, Function):
+        return _FixedFunction(model, row, label)
     return _FixedMembers(model, row, label) if isinstance(model, Adapter) else _FixedBatch(model, row, label)
 
 
@@ -72,6 +77,14 @@ class _FixedBatch(nn.Module):
         return self.model(whole, *inputs)
 
 
+class _FixedFunction(Function):
+    """Still a `Function`, so that labelled outputs are matched with the observations."""
+
+    def __init__(self, model: Function, row: Mapping[str, float], label: str) -> None:
+        Adapter.__init__(self, model.executor, None)
+        self._call, self.label = partial(_Filled.of(model, row)), label
+
+
 class _FixedMembers(Cautious):
     def __init__(self, model: Adapter, row: Mapping[str, float], label: str) -> None:
         super().__init__(model.executor, None)
@@ -86,8 +99,13 @@ class _FixedMembers(Cautious):
         other.model = self.model.expecting(size) if isinstance(self.model, Cautious) else self.model
         return other
 
+    def matched_with(self, axes: Sequence[Axis]) -> Adapter:
+        other = copy.copy(self)
+        other.model = self.model.matched_with(axes) if isinstance(self.model, Cautious) else self.model
+        return other
+
     def _task(self, names: Sequence[str]) -> Task:
-        return _Filled(self.model._task(tuple(self.row)), tuple(self.row), np.array(list(self.row.values())))
+        return _Filled.of(self.model, self.row)
 
 
 @dataclass(frozen=True)
@@ -96,9 +114,14 @@ class _Filled:
     names: tuple[str, ...]
     row: np.ndarray
 
+    @classmethod
+    def of(cls, model: Adapter, row: Mapping[str, float]) -> "_Filled":
+        return cls(model._task(tuple(row)), tuple(row), np.array(list(row.values())))
+
     def __call__(self, values: np.ndarray, names: Sequence[str]) -> Any:
-        whole = self.row.copy()
-        whole[np.isnan(self.row)] = values
+        whole, free = self.row.copy(), np.flatnonzero(np.isnan(self.row))
+        given = dict(zip(names, values, strict=True))  # perhaps in another order, or with other experiments' too
+        whole[free] = [given[self.names[i]] for i in free] if all(self.names[i] in given for i in free) else values
         return self.task(whole, self.names)
 
 

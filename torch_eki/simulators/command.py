@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from ..problem import labels
 from ..storage.files import PathLike
 from ..storage.fingerprint import fingerprint
 from ..tables.program import Unreadable
@@ -39,6 +40,7 @@ class Command(Cautious):
         output_file: Read afterwards: one number an observation, separated by spaces, commas or line ends.
             Between semicolons a comma is a decimal mark. "stdout.txt" is what the program printed.
         output_columns: Read a table instead, and take these columns from it: by name, or by number from 1.
+            Several give (rows, columns) outputs. A mapping's keys are matched with labelled observations' columns.
         interpolate: One more column of that table and the data's (rows,) points in it, as in {"time": times}.
             The columns are interpolated there linearly. A point outside the table's range is an error.
         constants: Fixed numbers or text, which are written and filled in as the parameters are.
@@ -51,6 +53,8 @@ class Command(Cautious):
         executor: Where the programs are started from. A ThreadPoolExecutor is enough on one machine.
         timeout: Seconds after which the program and its children are killed.
     """
+
+    _keys: tuple[Any, ...] = ()  # the measured columns, if output_columns names them
 
     def __init__(
         self,
@@ -92,6 +96,7 @@ class Command(Cautious):
         reader, fields = OutputReader.checked(output_columns, interpolate), _as_text(constants or {})
         if reader.columns and read_output is not None:
             raise ValueError("Give output_columns or read_output, got both.")
+        self._keys = tuple(output_columns) if isinstance(output_columns, Mapping) else ()
         self.label += reader.label + "".join(f" {name}={value}" for name, value in fields.items())
         self._program = _Program(
             (os.path.abspath(found), *rest),
@@ -116,6 +121,25 @@ class Command(Cautious):
         other, reader = copy.copy(self), self._program.read_output
         if isinstance(reader, OutputReader) and reader.size is None:
             other._program = replace(self._program, read_output=replace(reader, size=size, by_position=by_position))
+        return other
+
+    def matched_with(self, axes: Sequence[labels.Axis]) -> "Command":
+        reader, shape = self._program.read_output, tuple(axis.size for axis in axes)
+        if not isinstance(reader, OutputReader) or (width := len(reader.columns)) < 2:
+            return self
+        if shape[-1:] != (width,) and (len(shape) == 1 or shape[:1] == (width,)):
+            raise ValueError(
+                f"observations must have shape (rows, {width}), one column for each of output_columns, got {shape}. "
+                "Put the measured columns side by side, as numpy.column_stack does."
+            )
+        known = axes[-1].labels if shape[-1:] == (width,) else None
+        keys = self._keys or reader.columns
+        if known is None or axes[-1].counted or not (self._keys or {*keys} == {*known.tolist()}):
+            return self
+        ordered = labels.aligned_mapping("output_columns", dict(zip(keys, reader.columns, strict=True)), axes[-1])
+        other = copy.copy(self)
+        other._keys = tuple(ordered)
+        other._program = replace(self._program, read_output=replace(reader, columns=tuple(ordered.values())))
         return other
 
     def _task(self, names: Sequence[str]) -> Task:

@@ -7,6 +7,7 @@ from pathlib import Path
 from torch import Tensor
 
 from ..errors import TooManyFailures
+from ..problem.labels import Axis
 from ..storage.journal import Journal, Solved
 from ..tables.program import Unreadable
 from .adapter import Adapter
@@ -49,6 +50,10 @@ class Cautious(Adapter):
 
     def expecting(self, size: int) -> Adapter:
         """Return the same model, which knows that it must give `size` outputs and can show a file that does not."""
+        return self
+
+    def matched_with(self, axes: Sequence[Axis]) -> Adapter:
+        """Return the same model, with its columns in the order of observations with these `axes`."""
         return self
 
     def solve_each(

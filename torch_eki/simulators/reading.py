@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from numbers import Integral
 from pathlib import Path
@@ -74,7 +75,13 @@ class OutputReader:
         if not self.columns:
             values = np.array([number for row in listed_numbers(table) for number in row])
         elif self.grid is not None:
-            found = table_columns(table, [self.grid, *self.columns])
+            try:
+                found = table_columns(table, [self.grid, *self.columns])
+            except Unreadable as error:
+                with suppress(Unreadable):
+                    table_columns(table, self.columns)
+                    error.key = "interpolate"  # the other columns can be read, so the grid is at fault
+                raise
             values = self._interpolated(table, found[:, 0], found[:, 1:])
         else:
             values = table_columns(table, range(1, len(self.columns) + 1) if self._is_bare(table) else self.columns)

@@ -75,8 +75,14 @@ def table_columns(table: Table, names: Sequence[Name]) -> np.ndarray:
     headings = list(dict.fromkeys(name for name in names if isinstance(name, str)))
     try:
         layout = Search(table, headings).layout() if headings else numbered_layout(table)
-        wanted = [position(table, layout, name) for name in names]
-        columns, lines = Rows(table, layout, wanted, (), ()).read()
+        places = [layout.find(name) or [position(table, layout, name)] for name in names]
+        wanted = list(dict.fromkeys(place for found in places for place in found))
+        read, lines = Rows(table, layout, wanted, (), ()).read()
+        columns = [read[wanted.index(found[0])] for found in places]
+        for name, found, column in zip(names, places, columns, strict=True):
+            # Programs such as ngspice repeat their grid beside each result. Only copies that differ are ambiguous.
+            if any(read[wanted.index(place)] != column for place in found[1:]):
+                position(table, layout, name)
     except Refusal as error:
         key = "output_columns" if isinstance(error, NoHeader) or "column" in error.cause else "output_file"
         raise Unreadable(error.cause, key, _has_numbers(table)) from None
