@@ -1,4 +1,4 @@
-# Every key of a user's problem, with its default. docs/own-problem.md explains them.
+# Every key of a user's problem, with its default. docs/problem-file.md explains them.
 defaults:
   - config
   - _self_
@@ -29,6 +29,7 @@ problem:
     value: value # or a list of measured columns
     inputs: null
     labels: null # inputs that are text, though they look like numbers
+    dates: null # inputs in which numbers stand for dates
     time_unit: null # gives the model dates and clock times as numbers
     time_origin: null
     split_by: null # a column: rows that share its value are one problem, and each is fitted alone

@@ -16,6 +16,7 @@ from cases import TUTORIAL, double
 import torch_eki as eki
 from torch_eki.app.reading import config, problem_file
 from torch_eki.app.reading.own_problem import own_case
+from torch_eki.app.running.check import check_case
 
 MODEL = """
 import numpy as np
@@ -87,6 +88,7 @@ def test_transposed_columns_are_not_read_in_the_wrong_order(build):
     "given, expected",
     [
         ({"i": 0.5, "v": "sd"}, [0.1, 0.5, 0.2, 0.6, 0.5]),
+        ({"v": "0.25", "i": "1e-3"}, [0.25, 1e-3, 0.25, 0.25, 1e-3]),
         ("10%", [0.3, 0.2, 0.5, 0.9, 0.8]),
         (["10 % + 1", "2,5%"], [1.3, 0.05, 1.5, 1.9, 0.2]),
     ],
@@ -157,6 +159,14 @@ def test_dates_and_clock_times_reach_the_model_as_numbers(build, inputs, options
     assert case.inputs["t"].dtype.kind in "mM"
 
 
+def test_a_spreadsheets_count_of_days_is_doubted_until_it_is_declared(build, caplog):
+    table, data = "date,v\n45352,1\n45354.5,2", {"value": "v", "inputs": {"t": "date"}}
+    build({"function": "m.py:line"}, data, table)
+    assert "may stand for 2024-03-01" in caplog.text
+    case = build({"function": "m.py:line"}, data | {"dates": ["t"], "time_unit": "days", "time_origin": "2024-02-29"})
+    assert outputs(case, double([[0, 1]]))[:, 0].tolist() == [1, 3.5]
+
+
 def test_a_program_gets_labels_and_dates_in_its_table(build, tmp_path):
     model = {"function": None, "command": ["sh", "-c", f"cp {{inputs}} {tmp_path}/got; seq 2 > {{output}}"]}
     outputs(build(model, {"value": "v", "inputs": ["day", "clock", "site"]}, DATED))
@@ -204,6 +214,9 @@ def test_more_priors(build, prior, median):
 @pytest.mark.parametrize(
     "keys, message",
     [
+        ({"noise_std": "estimated"}, "a column of .*d.csv.*Did you mean estimate"),
+        ({"noise_std": "0.2 mA"}, "a number in the units of 'v'"),
+        ({"priors": {"a": NORMAL | {"size": 10**9}, "b": 1}}, "at most 1,000,000"),
         ({"noise_std": {"v": 1}}, "got no i"),
         ({"noise_std": {"v": 1, "ii": 1}}, "Did you mean i"),
         ({"noise_std": "5%", "table": "t,v,i\n1,0,1"}, "line 2: .*floor"),
@@ -251,17 +264,36 @@ def doubling(first, step, count=40):
         doubling("ab", "${oc.select:.LAST}${oc.select:problem.model.constants.LAST,x}", 25),
         doubling("x" * 500_000, "${.LAST}${.LAST}", 8),
         doubling("a", "'" + "${" * 2000 + "}" * 2000 + "'", 1),
+        doubling("ab", "${${.key}.LAST}${${.key}.LAST}") + "      key: problem.model.constants",
+        "problem:\n  k0: ab\n"
+        + "".join(f"  p{i}: problem.k{i}\n  k{i + 1}: {f'${{${{.p{i}}}}}' * 2}\n" for i in range(40)),
+        doubling("$", "${oc.decode:'${.k0}{.LAST}${.k0}{.LAST}'}"),
+        doubling("a", "${oc.create:'[&a [1,1],&b [*a,*a]]'}", 1),
+        doubling("create", "${oc.${.k0}:'[&a [1,1],&b [*a,*a]]'}", 1),
         "problem: &a [*a]",
         "problem: {a: '${problem}'}",
         "problem: " + "[" * 100_000 + "]" * 100_000,
     ],
-    ids=range(11),
+    ids=range(16),
 )
 def test_a_file_that_blows_up_is_refused_in_a_line(tmp_path, text):
     (tmp_path / "p.yaml").write_text(text)
     with pytest.raises(ValueError, match="expected (at most|an? .* to something else)") as caught:
         problem_file.register(tmp_path / "p.yaml")
     assert len(str(caught.value)) < 250 + len(str(tmp_path))
+
+
+def test_ordinary_interpolations_pass(tmp_path):
+    constants = (
+        "{n: '${oc.decode:${oc.env:N,3}}', pick: a, sets: {a: 1}, x: '${.sets.${.pick}}', y: '${.sets.${.pick}}'}"
+    )
+    (tmp_path / "p.yaml").write_text(f"problem: {{model: {{constants: {constants}}}}}")
+    assert problem_file.register(tmp_path / "p.yaml")
+
+
+def test_the_check_finds_a_forecast_beyond_the_programs_range(build, tmp_path):
+    with pytest.raises(eki.TooManyFailures, match="cover 31 to 31, got 0 to 30"):
+        check_case(build(COMMAND, forecast={"inputs": {"t": [31]}}), tmp_path)
 
 
 def test_overrides_aliases_and_the_default_method(cli, build):

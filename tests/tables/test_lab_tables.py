@@ -115,6 +115,30 @@ def test_what_is_doubtful_is_refused(read, rows, message):
         read(f"x,y\n{rows}")
 
 
+@pytest.mark.parametrize("cell, hour", [("45352", 0), ("45352.75", 18), ("20240301", 0), ("2024-03-01", 0)])
+def test_numbers_stand_for_dates_where_that_is_declared(read, cell, hour):
+    assert read(f"x,y\n{cell},1", (), dates="x")["x"] == [dt.datetime(2024, 3, 1, hour)]
+
+
+@pytest.mark.parametrize("cell", ["20240230", "7", "1709251200"])
+def test_a_number_that_is_no_date_is_refused(read, cell):
+    with pytest.raises(ValueError, match="line 3: expected a date"):
+        read(f"x,y\n45352,1\n{cell},2", dates="x")
+
+
+@pytest.mark.filterwarnings("error")
+def test_dates_that_lost_their_format_and_respelt_labels_raise_a_doubt(read):
+    with pytest.warns(UserWarning, match="'45352' may stand for 2024-03-01.*dates"):
+        assert read("Start date,y\n45352,1", "start date")["start date"] == [45352]
+    with pytest.warns(UserWarning, match="'control' and 'Control.'.*two labels"):
+        read("x,y\ncontrol,1\nControl.,2")
+    read("date,y\n45352,1", "date", dates=[])
+    read("date,y\n1990.5,1", "date")
+    read("x,y\n45352,1")
+    read("x,y\nAa,1\nAA,2")
+    read("x,y\nAaBb,1\nAABB,2", labels="x")
+
+
 def test_case_tells_apart_only_short_names(read):
     assert read("t,T,y\n1,2,3", ["t", "T"]) == {"t": [1], "T": [2], "y": [3]}
 

@@ -1,7 +1,7 @@
 """Read the columns of a table as people save them."""
 
+import re
 import unicodedata
-import warnings
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -10,23 +10,31 @@ import numpy as np
 
 from .decoding import is_code_page, read_bytes, to_lines
 from .header import NoHeader, Search
-from .layout import SPACES, Layout, Name, Table
+from .layout import SPACES, Layout, Name, Table, name_key
 from .messages import LEAVE_OUT, refusal, shown
 from .numbers import decimal_mark, is_missing, is_number, starts_as_number, to_numbers
 from .rows import Rows
-from .times import ORDERS, is_time, to_times
+from .times import ORDERS, is_time, numbers_as_dates, to_times
 from .workbook import is_workbook, read_sheets
 
 _SAMPLE_LINES = 200
+_DATE_HEADING = re.compile(r"\b(date|datum|datetime|timestamp)\b")
+_USUAL_DATES = np.array(["1950", "2100"], "datetime64[us]")
 
 
 @dataclass(frozen=True)
 class Columns:
-    """(rows,) columns under the names as requested, the line of each row from 1, and what messages call the table."""
+    """(rows,) columns under the names as requested, and the line of each row from 1.
+
+    Attributes:
+        place: What messages call the table.
+        doubts: What may have been misread, as sentences for the user.
+    """
 
     values: dict[str, np.ndarray]
     lines: list[int]
     place: Path | str
+    doubts: list[str]
 
 
 def read_columns(
@@ -37,6 +45,7 @@ def read_columns(
     may_be_text: Collection[str] = (),
     may_be_absent: Collection[str] = (),
     labels: Collection[str] = (),
+    dates: Collection[str] | None = None,
     header: Sequence[str] | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -50,6 +59,7 @@ def read_columns(
         may_be_text: They may instead hold labels (str), dates (datetime64) or clock times (timedelta64).
         may_be_absent: They are left out if the table has no such heading.
         labels: They hold labels, whatever those look like.
+        dates: Those of `may_be_text` in which numbers stand for dates. If None, columns that seem to raise a doubt.
 
     `header` names the columns of a file without a header row. The other options replace detection.
 
@@ -88,19 +98,24 @@ def read_columns(
         mark, reason = decimal_mark(place, [cells[name] for name in numeric], lines, layout.delimiter)
     else:
         mark, reason = decimal, "from problem.data.decimal"
-    values = {}
+    values, doubts = {}, []
     for name, column in cells.items():
         if name in numeric:
             values[name] = to_numbers(place, name, column, lines, mark, reason, name in may_be_empty, name in text)
+            if dates is None and name in text:
+                doubts += _unread_dates(place, name, values[name], column[0])
+            elif name in (dates or ()):
+                values[name] = _to_dates(place, name, values[name], column, lines)
         elif kinds[name] == "time":
             values[name] = to_times(place, name, column, lines, date_order)
         else:
             values[name] = _to_labels(place, name, column, lines, name in labels)
+            doubts += [] if name in labels else _respelt_labels(place, name, values[name])
             if encoding is None and not table.grid and not "".join(column).isascii() and is_code_page(data):
                 example = shown(next(cell for cell in column if not cell.isascii()))
                 message = f"{place} is not UTF-8, so its labels are read as cp1252, such as {example}."
-                warnings.warn(f"{message} Set problem.data.encoding to confirm or change that.", stacklevel=2)
-    return Columns(values, lines, place)
+                doubts.append(f"{message} Set problem.data.encoding to confirm or change that.")
+    return Columns(values, lines, place, doubts)
 
 
 def position(table: Table, layout: Layout, name: Name) -> int:
@@ -168,3 +183,38 @@ def _to_labels(place: Path | str, name: str, cells: list[str], lines: list[int],
                 fix = f"If the numbers are labels too, list {name!r} in problem.data.labels"
                 raise refusal(place, line, f"text like the rest of column {name!r}", f"the number {shown(cell)}", fix)
     return np.array([labels[cell] for cell in cells], dtype=str)
+
+
+def _respelt_labels(place: Path | str, name: str, labels: np.ndarray) -> list[str]:
+    """Doubt two labels such as "control" and "Control.". Short ones, such as Aa and AA, differ on purpose."""
+    seen: dict[str, str] = {}
+    for label in dict.fromkeys(labels.tolist()):
+        key = re.sub(r"[\s_]", "", name_key(label)).rstrip(".")
+        if len(key) > 3 and seen.setdefault(key, label) != label:
+            return [
+                f"{place}: {shown(seen[key])} and {shown(label)} in column {name!r} are read as two labels. "
+                f"Spell them alike, or list {name!r} in problem.data.labels if they do differ."
+            ]
+    return []
+
+
+def _to_dates(place: Path | str, name: str, numbers: np.ndarray, cells: list[str], lines: list[int]) -> np.ndarray:
+    dates = numbers_as_dates(numbers)
+    if (bad := np.isnat(dates)).any():
+        expected = f"a date such as 20240301, or a spreadsheet's count of days, in column {name!r}"
+        fix = "Correct the cell, or take the column out of problem.data.dates"
+        raise refusal(place, lines[bad.argmax()], expected, shown(cells[bad.argmax()]), fix)
+    return dates
+
+
+def _unread_dates(place: Path | str, name: str, numbers: np.ndarray, first: str) -> list[str]:
+    """Doubt a column that is named like dates, and whose numbers could all be dates."""
+    if not _DATE_HEADING.search(name_key(name).replace("_", " ")):
+        return []
+    dates = numbers_as_dates(numbers)
+    if not ((dates >= _USUAL_DATES[0]) & (dates < _USUAL_DATES[1])).all():
+        return []
+    return [
+        f"{place}: column {name!r} is read as plain numbers, though {shown(first)} may stand for "
+        f"{dates[0].astype('datetime64[D]')}. List it in problem.data.dates if so, or set that to [] if not."
+    ]

@@ -13,6 +13,7 @@ from .numbers import plain
 ORDERS = ("dmy", "mdy", "ymd")
 UNITS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86_400, "weeks": 604_800, "years": 31_557_600}
 
+_DAY_ZERO = np.datetime64("1899-12-30", "us")
 _MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
 _MONTH_NUMBERS = {name[:length]: i for i, name in enumerate(_MONTHS, 1) for length in (3, 4, 9)}
 _MONTH = "|".join(sorted(_MONTH_NUMBERS, key=len, reverse=True))
@@ -66,6 +67,17 @@ def to_times(place: Path | str, name: str, cells: Sequence[str], lines: Sequence
             why = f", which is ambiguous: {' or '.join(sorted({f'{option:%Y-%m-%d}' for option in options}))}"
             raise refuse(row, "a date with one reading", "Set problem.data.date_order to dmy, mdy or ymd", why)
     return np.array(possible[0], "datetime64[us]") + since_midnight
+
+
+def numbers_as_dates(numbers: np.ndarray) -> np.ndarray:
+    """Read (rows,) numbers as 20240301, or as a spreadsheet's count of days. NaT where one is neither."""
+    found = np.full(len(numbers), "NaT", "datetime64[us]")
+    counts = (numbers > 60) & (numbers < 100_000)  # spreadsheets disagree about the days before March 1900
+    found[counts] = _DAY_ZERO + np.round(numbers[counts] * 86_400_000).astype("timedelta64[ms]")
+    for number in np.unique(numbers[(numbers >= 1e7) & (numbers < 1e8) & (numbers % 1 == 0)]):
+        digits = f"{number:.0f}"
+        found[numbers == number] = _date(f"{digits[:4]}-{digits[4:6]}-{digits[6:]}", "ymd")
+    return found
 
 
 def elapsed(times: np.ndarray, origin: np.generic, unit: str) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Reads one experiment's table: the measured columns, and the inputs that say where or when."""
 
+import logging
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,6 +12,8 @@ from ...tables.columns import Columns, read_columns
 from ...tables.messages import Refusal, refusal
 from ...tables.times import UNITS, elapsed, to_times
 from .settings import check_choice
+
+log = logging.getLogger("torch_eki")
 
 Inputs: TypeAlias = dict[str, np.ndarray]
 _HALF_A_DAY = np.timedelta64(12, "h")
@@ -96,19 +99,28 @@ def read_table(
     numeric: bool = False,
 ) -> Columns:
     """Read the columns of `inputs`, `numbers` that may be missing, and more `labels`, with the options in `data`."""
-    declared = list(headings("problem.data.labels", data["labels"]))
-    if unknown := [name for name in declared if name not in (*inputs, *_flat(inputs), str(data["split_by"]))]:
-        raise ValueError(f"problem.data.labels must list columns of problem.data.inputs, got {', '.join(unknown)}.")
-    labels = [*labels, *(head for name, head in inputs.items() if isinstance(head, str) and {name, head} & {*declared})]
-    return read_columns(
+    labels = [*labels, *_declared(data, "labels", inputs)]
+    table = read_columns(
         base / Path(str(file)).expanduser(),
         list(dict.fromkeys([*_flat(inputs), *labels, *numbers])),
         may_be_empty=numbers,
         may_be_text=() if numeric else [name for name in _flat(inputs) if name not in numbers],
         may_be_absent=may_be_absent,
         labels=labels,
+        dates=None if data["dates"] is None else _declared(data, "dates", inputs),
         **{key: data[key] for key in ("header", "decimal", "encoding", "sheet", "date_order")},
     )
+    for doubt in table.doubts:
+        log.warning("Warning: %s", doubt)
+    return table
+
+
+def _declared(data: dict[str, Any], key: str, inputs: dict[str, Any]) -> list[str]:
+    """The headings of the inputs that are listed under `key`, by the model's name for them or by the table's."""
+    declared = list(headings(f"problem.data.{key}", data[key]))
+    if unknown := [name for name in declared if name not in (*inputs, *_flat(inputs), str(data["split_by"]))]:
+        raise ValueError(f"problem.data.{key} must list columns of problem.data.inputs, got {', '.join(unknown)}.")
+    return [head for name in inputs for head in _flat({name: inputs[name]}) if {name, head} & {*declared}]
 
 
 def input_columns(table: Columns, inputs: dict[str, Any]) -> Inputs:
@@ -118,7 +130,8 @@ def input_columns(table: Columns, inputs: dict[str, Any]) -> Inputs:
         parts = [table.values[part] for part in _flat({name: heading})]
         if len(parts) != 1 and sorted(part.dtype.kind for part in parts) != ["M", "m"]:
             expected = f"a column of dates and one of clock times for the input {name}"
-            raise refusal(table.place, None, expected, ", ".join(heading), "Correct problem.data.inputs")
+            fix = "Correct problem.data.inputs, or list dates that look like numbers in problem.data.dates"
+            raise refusal(table.place, None, expected, ", ".join(heading), fix)
         found[name] = parts[0] if len(parts) == 1 else parts[0] + parts[1]
     return found
 
@@ -149,7 +162,7 @@ def _origins(data: dict[str, Any], table: Columns, inputs: Inputs) -> dict[str, 
         return {}
     check_choice("problem.data.time_unit", unit, UNITS)
     if not times:
-        fix = "Remove it: numbers are never converted"
+        fix = "Remove it: numbers are never converted. If they stand for dates, list them in problem.data.dates"
         raise refusal(
             table.place, None, "dates or clock times for problem.data.time_unit", "none among the inputs", fix
         )

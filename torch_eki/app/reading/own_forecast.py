@@ -66,7 +66,9 @@ def new_inputs(
 
 def _from_file(file: Any, section: dict[str, Any], heads: dict[str, Any], data: Data, base: Path) -> Inputs:
     labels = [name for name in heads if data.inputs[name].dtype.kind == "U"]
-    table = own_data.read_table(section | {"header": None, "sheet": None, "labels": labels}, base, file, heads)
+    dates = [name for name in heads if data.inputs[name].dtype.kind == "M"]
+    options = {"header": None, "sheet": None, "labels": labels, "dates": dates}
+    table = own_data.read_table(section | options, base, file, heads)
     found = own_data.input_columns(table, heads)
     for name, column in found.items():
         if column.dtype.kind != data.inputs[name].dtype.kind:

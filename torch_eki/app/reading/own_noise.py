@@ -88,6 +88,14 @@ def column_noise(given: Any, name: str, heading: str, data: Data, logarithmic: b
         fix = f'Give the noise a floor, as in noise_std: "{share * 100:g}% + 0.01"'
         data.require(heading, ~(std == 0), f"a value of which {given} is above 0", fix)
         return ColumnNoise(std, floor, share)
+    if isinstance(given, str) and not is_keyword(given):
+        if (number := parse_number(given)) is None:
+            hint = " Did you mean estimate?" if given.strip().lower().startswith(("est", "unknown", "auto")) else ""
+            raise ValueError(
+                f"problem.noise_std must be a number in the units of {heading!r}, a column of {data.table.place}, "
+                f'a percentage such as "5%", or estimate, got {given!r}.{hint}'
+            )
+        given = number
     if isinstance(given, str | dict):
         return ColumnNoise(np.full(len(values), math.nan), unknown=_ESTIMATE if isinstance(given, str) else given)
     std = as_float64("problem.noise_std", given).numpy()

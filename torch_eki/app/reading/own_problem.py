@@ -127,7 +127,7 @@ def _read(
         raise ValueError(f"Give exactly one of noise_std and noise_cov, got {got}.")
     given = {} if experiment.noise_std is None else own_noise.by_column(experiment.noise_std, list(heads), columns)
     named = [text for text in given.values() if isinstance(text, str)]
-    optional = [text for text in named if own_noise.is_keyword(text) and text not in heads.values()]
+    optional = [text for text in named if text not in heads.values() and text not in inputs.values()]
     data = own_data.read_data(experiment.data, base, inputs, named, optional, fractional)
     logarithmic = section["noise_model"] == "lognormal"
     noise = {name: own_noise.column_noise(text, name, heads[name], data, logarithmic) for name, text in given.items()}

@@ -1,17 +1,20 @@
 """torch-eki check: one solve at the prior's centre, drawn against the data."""
 
 import logging
+import math
 import time
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from ...checks import as_float64
 from ...errors import InversionError
 from ...inversion.solving import as_outputs
 from ...problem.problem import InverseProblem
 from ...simulators.base import MemberModel
-from ..reading.case import Case
+from ..reading.case import Case, Forecast
 from ..writing.figures import write_check
 
 FILE = "check.png"
@@ -30,7 +33,7 @@ def check_case(case: Case, folder: Path) -> None:
     log.info("One solve at the prior's centre: %s%s", ", ".join(shown), ", ..." * (problem.prior.dimension > _NAMED))
     started = time.perf_counter()
     with torch.no_grad():
-        outputs = _solve(problem, centre)
+        outputs = _solve(problem, problem.forward, centre, len(problem.observations))
     log.info("It took %.3g s.", time.perf_counter() - started)
     data, found = (values.cpu().view(-1, len(case.columns)) for values in (problem.observations, outputs))
     failed = 0
@@ -43,16 +46,27 @@ def check_case(case: Case, folder: Path) -> None:
     log.info("Both are drawn in %s", folder / FILE)
     if failed:
         raise InversionError(f"Expected a number for every measurement, got NaN or infinity for {failed} of them.")
+    if case.forecast is not None:
+        _check_forecast(problem, case.forecast, centre)
 
 
-def _solve(problem: InverseProblem, parameters: Tensor) -> Tensor:
-    """Map (1, parameters) to (observations,)."""
-    assert problem.forward is not None
-    if not isinstance(problem.forward, MemberModel):
-        return as_outputs(problem, problem.forward(parameters.to(problem.model_device)), 1)[0]
-    ((_, solved),) = problem.forward.solve_each(
-        {0: parameters.cpu()}, problem.prior.names, len(problem.observations), None
-    )
+def _check_forecast(problem: InverseProblem, forecast: Forecast, centre: Tensor) -> None:
+    """Solve (1, parameters) `centre` at the new inputs too, whose faults would otherwise show only after the fit."""
+    log.info("One more solve, for the forecast's %d rows", forecast.shape[0])
+    with torch.no_grad():
+        outputs = _solve(problem, forecast.model, centre, size := math.prod(forecast.shape))
+    if outputs.numel() != size:
+        raise InversionError(f"Expected {size} outputs for the forecast, got {outputs.numel()}.")
+    log.info("Its values are %s", _span(outputs.flatten()))
+
+
+def _solve(problem: InverseProblem, model: Any, parameters: Tensor, size: int) -> Tensor:
+    """Map (1, parameters) to (size,) outputs."""
+    if not isinstance(model, MemberModel):
+        returned = model(parameters.to(problem.model_device))
+        own = model is problem.forward
+        return as_outputs(problem, returned, 1)[0] if own else as_float64("The model's output", returned)
+    ((_, solved),) = model.solve_each({0: parameters.cpu()}, problem.prior.names, size, None)
     if solved.cause is not None:
         raise InversionError(f"The solve failed: {solved.cause}")
     return solved.outputs[0]
