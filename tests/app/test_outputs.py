@@ -1,6 +1,7 @@
 """What a job shows and writes: its last words, its tables, its events, and its place in a report."""
 
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,7 +13,7 @@ from jobs import events, hparams, runs, table
 import torch_eki as eki
 from torch_eki.app.reading import config
 from torch_eki.app.reading.case import Case
-from torch_eki.app.writing import spreadsheets
+from torch_eki.app.writing import report_figures, spreadsheets
 from torch_eki.app.writing.board import Board
 from torch_eki.app.writing.recorder import Recorder
 from torch_eki.app.writing.sweeps import read_jobs
@@ -189,3 +190,15 @@ def test_hparams_gives_a_status_only_when_the_run_ends(cli, monkeypatch):
     with pytest.raises(SystemExit, match="crashed"):
         cli(*QUICK, "hydra.run.dir=r")
     assert [*seen, hparams("r")[1]] == [{".": "STATUS_UNKNOWN"}, {".": "STATUS_FAILURE"}]
+
+
+@pytest.mark.filterwarnings("ignore:Data has no positive values")
+@pytest.mark.parametrize("misfits", [[5.48, 5.17], [3.0, 3.0], [0.0, 0.0], [None, None], [1e30, 1e-12]])
+def test_a_reports_figure_keeps_a_long_title_in_view_for_any_misfits(misfits):
+    run = {"history": {"misfit": misfits, "model_evaluations": [10, 20]}}
+    row = SimpleNamespace(runs=[run], label="Posterior", size=None)
+    figure = report_figures._convergence("priors.rate.distribution lognormal, " * 7, [row], "misfit")
+    figure.draw_without_rendering()
+    title = figure.texts[0].get_window_extent()
+    assert 0 < title.x0 < title.x1 < figure.bbox.x1
+    assert figure.axes[0].get_yticklabels()

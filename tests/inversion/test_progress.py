@@ -51,16 +51,33 @@ def test_without_a_schedule_the_time_left_is_the_budgets_or_the_batchs(slow_prob
     assert lines[0] == "1 of at most 100 solves, 1:00 gone, up to 1:39:00 left"
 
 
-def test_a_terminal_gets_a_bar_that_is_redrawn_in_place(slow_problem, monkeypatch):
-    class Terminal(io.StringIO):
-        def isatty(self):
-            return True
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
 
+
+def test_a_terminal_gets_a_bar_that_is_redrawn_in_place(slow_problem, monkeypatch):
     monkeypatch.setattr(sys, "stderr", Terminal())
     eki.invert(slow_problem, update=eki.ESMDA(2), ensemble_size=10, progress=True)
     drawn = sys.stderr.getvalue()
     assert "\n" not in drawn
     assert re.findall(r"\r\|.*?\| (\d+) of 21", drawn) == [str(count) for count in range(1, 22)]
+
+
+def test_a_run_without_a_known_end_never_shows_a_full_bar(slow_problem, monkeypatch):
+    monkeypatch.setattr(sys, "stderr", Terminal())
+    eki.invert(slow_problem, ensemble_size=10, progress=True)
+    bars = re.findall(r"\r\|(.*?)\|", sys.stderr.getvalue())
+    assert max(len(bar.rstrip()) for bar in bars) == 15  # 9 of a batch of 10, in 16 letters
+
+
+def test_on_a_narrow_terminal_the_bar_gives_way_to_the_time_left(slow_problem, monkeypatch):
+    monkeypatch.setattr(sys, "stderr", Terminal())
+    monkeypatch.setattr("tqdm.std._screen_shape_wrapper", lambda: lambda file: (79, 24))
+    eki.invert(slow_problem, eki.LocalPC(budget=100), progress=True)
+    lines = [line.rstrip() for line in sys.stderr.getvalue().split("\r") if "misfit" in line]
+    assert 70 < max(map(len, lines)) <= 79
+    assert all(line.endswith(" left") for line in lines[:-1])
 
 
 def test_it_is_opt_in_and_changes_nothing(capsys):

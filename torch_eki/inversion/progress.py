@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 Progress: TypeAlias = bool | Callable[[str], object]
 
 LINE_SECONDS = 15.0  # the least time between two plain lines
+_WIDEST = 16  # letters of the bar
 _REDRAWS_A_SECOND = 10
 _BURST = 256  # redraws that may come at once, as when a pool of workers finishes before a long wait
 
@@ -83,8 +84,8 @@ class Meter:
         parts = [f"{self.solves}{goal} solves", f"{self.failures} failed" if self.failures else "", self._state()]
         elapsed, (done, wanted) = time.monotonic() - self.started, self.extent()
         parts.append(f"{_clock(elapsed)} gone")
-        if self._fresh and done < wanted:
-            left = _clock(elapsed / self._fresh * (wanted - done))
+        if self._fresh and (seconds := elapsed / self._fresh * (wanted - done)) >= 1:
+            left = _clock(seconds)
             if self.total is None:
                 parts.append(f"{left} left in this batch")
             else:
@@ -159,7 +160,7 @@ class _Bar:
         from tqdm import tqdm
 
         self.bar = tqdm(
-            total=1.0, desc="0 solves", bar_format="|{bar:16}| {desc}", leave=False, dynamic_ncols=True, file=sys.stderr
+            total=1.0, desc="0 solves", bar_format=_layout(_WIDEST), leave=False, dynamic_ncols=True, file=sys.stderr
         )
         self.last, self.allowance = time.monotonic(), float(_BURST)
 
@@ -168,11 +169,19 @@ class _Bar:
         self.last, self.allowance = now, min(_BURST, self.allowance + (now - self.last) * _REDRAWS_A_SECOND)
         redraw = self.allowance >= 1
         self.allowance -= redraw
-        self.bar.n = min(1.0, done / max(1, wanted))
-        self.bar.set_description_str(meter.describe(), refresh=redraw)
+        between_batches = meter.total is None and done >= wanted  # a full bar would say that the run is over
+        self.bar.n = 0.0 if between_batches else min(1.0, done / max(1, wanted))
+        text, columns = meter.describe(), self.bar.format_dict["ncols"]
+        self.bar.bar_format = _layout(columns - len(text) - 3 if columns and columns > 0 else _WIDEST)
+        self.bar.set_description_str(text, refresh=redraw)
 
     def close(self, meter: Meter) -> None:
         self.bar.close()
+
+
+def _layout(room: int) -> str:
+    """Return tqdm's format for a bar of at most `room` letters. It gives way to the words, which say more."""
+    return f"|{{bar:{min(room, _WIDEST)}}}| {{desc}}" if room >= 3 else "{desc}"
 
 
 def _clock(seconds: float) -> str:

@@ -14,6 +14,7 @@ from tensorboard.plugins.hparams import api_pb2, metadata
 from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData, SessionEndInfo, SessionStartInfo
 from torch.utils.tensorboard import SummaryWriter
 
+from ...inversion import estimates
 from ...inversion.result import Iteration, Result
 from ..reading.case import Case
 from . import summary
@@ -109,7 +110,7 @@ class Board:
 
     def finish(self, first: Result, runs: Sequence[dict[str, Any]]) -> None:
         """Log the first repeat's table, the means for HParams, the warnings, and the bands over the repeats."""
-        self.writer.add_text("result", textwrap.indent(str(first), "    "), 0)
+        self.writer.add_text("result", textwrap.indent(estimates.describe(first, "method=posterior"), "    "), 0)
         self._scalars({f"final/{key}": summary.statistics([run[key] for run in runs])["mean"] for key in _METRICS}, 0)
         self._scalars({"final/warnings": sum(len(run["warnings"]) for run in runs)}, 0)
         if warnings := [f"Seed {run['seed']}: {text}" for run in runs for text in run["warnings"]]:

@@ -1,6 +1,7 @@
 """The figures of one study."""
 
 import math
+import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -69,24 +70,22 @@ def _fields(title: str, rows: Sequence[Row]) -> "Figure | None":
     images = [draw_field(axis, name, field, top) for axis, (name, field) in zip(axes, shown.items(), strict=False)]
     clipped = any(field.max() > top for field in shown.values())
     figure.colorbar(images[0], ax=axes[: len(shown)], shrink=0.85, extend="max" if clipped else "neither")
-    figure.suptitle(literal(f"{title}: first run of each method"))
+    _title(figure, f"{title}: first run of each method")
     return figure
 
 
 def _convergence(title: str, rows: Sequence[Row], measure: str) -> "Figure":
     figure, axes = _panels(1, 2, 4.8, 4.2, sharey=True)
+    # Scales come first: set later, they keep linear limits around 0 if no value is known.
+    axes[1].set(xlabel="true solves, offline ones included", xscale="log", yscale="log")
     for number, row in enumerate(rows):
         band = summary.band(row.runs, measure)
         solves = summary.band(row.runs, "model_evaluations")["mean"]
         _line(axes[0], range(len(solves)), band, number, row.label)
         _line(axes[1], solves.clip(1), band, number, row.label)
         axes[1].plot(solves[-1], band["mean"][-1], "o", color=f"C{number}")
-    axes[0].set(
-        xlabel="iteration or round" if any(row.size is None for row in rows) else "iteration",
-        ylabel=_NAMES[measure],
-        yscale="log",
-    )
-    axes[1].set(xlabel="true solves, offline ones included", xscale="log")
+    step = "iteration or round" if any(row.size is None for row in rows) else "iteration"
+    axes[0].set(xlabel=step, ylabel=_NAMES[measure])
     low, high = axes[1].get_xlim()
     mark(axes[1].xaxis, *ticks(low, high, True, 5))
     return _finished(figure, axes, title)
@@ -122,7 +121,16 @@ def _finished(figure: "Figure", axes: Sequence[Any], title: str) -> "Figure":
     columns = 3 if max(map(len, labels)) < 40 else 2
     figure.set_figheight(figure.get_figheight() + 0.22 * math.ceil(len(labels) / columns))
     figure.legend(handles, labels, loc="outside lower center", ncols=columns, frameon=False)
-    figure.suptitle(literal(f"{title}: mean, with 20 % to 80 % band"))
+    _title(figure, f"{title}: mean, with 20 % to 80 % band")
     for axis in axes:
         axis.grid(alpha=0.3)
+        if axis.get_yscale() == "log":
+            mark(axis.yaxis, *ticks(*axis.get_ylim(), True, 6))
     return figure
+
+
+def _title(figure: "Figure", text: str) -> None:
+    """A study's title lists all that sets it apart, and so may take several lines."""
+    lines = textwrap.wrap(text, int(10 * figure.get_figwidth()), max_lines=4)
+    figure.set_figheight(figure.get_figheight() + 0.2 * (len(lines) - 1))
+    figure.suptitle(literal("\n".join(lines)))
