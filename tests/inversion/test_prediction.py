@@ -140,3 +140,16 @@ def test_labelled_outputs_follow_the_datas_order_and_a_transposed_one_is_refused
         torch.testing.assert_close(eki.predict(problem, posterior(), later, 3).estimate[2], 3 * estimate)
     with pytest.raises(eki.TooManyFailures, match="transposed"):
         eki.predict(problem, posterior(), eki.Function(lambda v: np.ones((2, 5))))
+
+
+def test_a_programs_columns_follow_the_datas_order():
+    pandas = pytest.importorskip("pandas")
+
+    def program(rows):
+        script = f"(echo b a; for i in $(seq {rows}); do echo $1 $0; done) > output.txt"
+        return eki.Command(["sh", "-c", script, "{size}", "{rate}"], output_columns={"b": "b", "a": "a"})
+
+    problem = decay_problem(program(6), observations=pandas.DataFrame({"a": [2.4] * 6, "b": [0.7] * 6}))
+    for model, rows in ((None, 6), (program(3), 3)):
+        found = eki.predict(problem, posterior(), model, 2).estimate
+        torch.testing.assert_close(found, posterior().estimate.expand(rows, 2))

@@ -16,6 +16,7 @@ from ..problem.problem import InverseProblem
 from ..simulators.adapter import Adapter, Task
 from ..simulators.base import MemberModel
 from ..simulators.function import Function
+from ..simulators.opening import Cautious
 from ..storage.journal import Journal, Solved
 from .solving import OPENING_FAILURES, as_outputs
 
@@ -44,9 +45,11 @@ class FurtherSolves:
         """Return (rows, *shape) outputs for (rows, parameters) `parameters`, and the first known cause of a failure."""
         if self.shape is not None:
             self.check(self.shape)
+        same = model is self.problem.forward
         if isinstance(model, Function):
-            same = model is self.problem.forward
             model = model.matched_with(self.problem.axes) if same else _InColumns(model, self._columns, self.shape)
+        elif isinstance(model, Cautious) and (same or self._columns is not None):
+            model = model.matched_with(self.problem.axes)
         if isinstance(model, MemberModel):
             outputs, cause = self._members(model, parameters.cpu())
             return outputs.to(self.problem.device), cause

@@ -125,7 +125,8 @@ def _finished(figure: "Figure", axes: Sequence[Any], title: str) -> "Figure":
     for axis in axes:
         axis.grid(alpha=0.3)
         if axis.get_yscale() == "log":
-            mark(axis.yaxis, *ticks(*axis.get_ylim(), True, 6))
+            low, high = axis.get_ylim()
+            mark(axis.yaxis, *ticks(low, high, True, 6))
     return figure
 
 
