@@ -45,6 +45,22 @@ def test_a_table_is_read_by_name_or_by_number(read, text, columns):
     assert read(text, columns) == [[-2.5, 1.5], [4, 3.5]]
 
 
+DIALECTS = {
+    "spaces in names": ("% Model: a\n% Time (s)    Mean head (m)   Flux\n0 1 9\n1 3 9", "Mean head", "Time"),
+    "braces": ("Index   TIME   V(OUT)   {I(V1)*2}\n0 0 9 1\n1 1 9 3\nEnd of Simulation", "{I(V1)*2}", "time"),
+    "variables": ('TITLE = "a"\nVARIABLES = "x", "u", "v"\nZONE T="a", I=2, F=POINT\n0 9 1\n1 9 3', "v", "x"),
+    "plot commands": ("@ view 0.15, 0.15, 0.75, 0.85\n@ legend 0.78, 0.8\n0.0 1\n1.0 3", 2, 1),
+    "vectors": ("# Time U\n0 (9 1 9)\n1 (9 3 9)", 3, 1),
+    "timings": ("Step T P\n0 1 9\n1 3 9\nLoop time of 0.6\nPair | 0.5 | 0.5 | 84.9\nHistogram: 1 0 0 0", "T", "Step"),
+    "last words": ("t q\n0 1\n1 3\n\n12 iterations", "q", "t"),
+}
+
+
+@pytest.mark.parametrize("text, column, grid", DIALECTS.values(), ids=DIALECTS)
+def test_the_habits_of_other_programs(read, text, column, grid):
+    assert read(text, column, {grid: [0.5]}) == [[2]]
+
+
 def test_a_grid_may_be_repeated_beside_each_column_if_its_copies_agree(read):
     assert read("t v t i\n0 1 0 10\n2 3 2 30", ["v", "i"], {"t": [1]}) == [[2, 20]]
     with pytest.raises(ValueError, match="duplicates"):
@@ -77,6 +93,7 @@ def test_a_straight_line_is_interpolated_exactly_on_any_grid(tmp_path_factory, s
     [
         ("t v\n0 0\n0.9 1\n", "cover 0 to 1, got 0 to 0.9"),
         ("t v\n0 0\n1 1\n0 2\n1 3\n", "only rise or only fall, got 0 after 1"),
+        ("t v\n0 0\n0.9 1\n1 oops\n", "cover 0 to 1, got 0 to 0.9"),
         ("t u\n0 0\n1 1\n", "got no 'v'"),
         ("t v\n0 0\n0.5\n1 1\n", "line 3: expected 2 cells"),
         ("t v\n0 0\n0.5 oops\n1 1\n", "line 3: expected a number"),

@@ -139,6 +139,10 @@ def test_dates_that_lost_their_format_and_respelt_labels_raise_a_doubt(read):
     read("x,y\nAaBb,1\nAABB,2", labels="x")
 
 
+def test_names_hold_spaces_where_wider_gaps_part_the_columns(read):
+    assert read("Well depth (m)   Time of day   y\n  12.5   8:30   1", "well depth") == {"well depth": [12.5], "y": [1]}
+
+
 def test_case_tells_apart_only_short_names(read):
     assert read("t,T,y\n1,2,3", ["t", "T"]) == {"t": [1], "T": [2], "y": [3]}
 

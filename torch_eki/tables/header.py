@@ -9,7 +9,6 @@ from itertools import islice
 from .layout import (
     COMMENT,
     END_COMMENT,
-    HEADING,
     LONGEST_LINE,
     SPACES,
     Layout,
@@ -17,6 +16,7 @@ from .layout import (
     Table,
     count_numbers,
     name_key,
+    spaced_headings,
     split,
 )
 from .messages import Refusal, refusal
@@ -89,8 +89,8 @@ class Search:
         for text in dict.fromkeys(texts):
             for delimiter in self.table.delimiters:
                 if record := self.table.record(index, text, delimiter):
-                    headings = HEADING.findall(text) if delimiter == SPACES else record[0]
-                    yield Layout(headings, delimiter, range(index, record[1]), comment is not None, self.table.grid)
+                    for headings in spaced_headings(text) if delimiter == SPACES else [record[0]]:
+                        yield Layout(headings, delimiter, range(index, record[1]), comment is not None, self.table.grid)
 
     def _count_names(self, layout: Layout) -> int:
         return sum(bool(layout.find(name)) for name in self.names)

@@ -24,7 +24,7 @@ END_COMMENT = re.compile(r"\s(?:[#%!]|//)")
 _SEP_LINE = re.compile(r'"?sep=([^"\w])', re.IGNORECASE)
 _UNIT = r"(?:\(.*?\)|\[.*?\]|\{.*?\})"
 _WORD = re.compile(r'"[^"]*"|\'[^\']*\'|\S+')
-HEADING = re.compile(rf"(?:{_WORD.pattern})(?:\s+{_UNIT}(?!\S))?")
+_HEADING = re.compile(rf"(?:{_WORD.pattern})(?:\s+{_UNIT}(?!\S))?")
 
 
 def name_key(name: str) -> str:
@@ -41,6 +41,13 @@ def split(line: str, delimiter: str) -> list[str]:
     if quoted and len(line) <= LONGEST_LINE:
         return next(csv.reader([line + "\n"], delimiter=delimiter, skipinitialspace=True))
     return line.split(delimiter)
+
+
+def spaced_headings(line: str) -> list[list[str]]:
+    """The ways to split a header at spaces, the likeliest first. The width of the rows decides between them."""
+    found = [_HEADING.findall(line)]  # a unit in brackets belongs to the word before it
+    aligned = re.split(r"\s{2,}", line.strip())  # where wide gaps part the columns, a name may hold single spaces
+    return found if aligned in found or len(aligned) < 2 else [*found, aligned]
 
 
 def count_numbers(line: str) -> tuple[int, int]:

@@ -21,6 +21,8 @@ _FORTRAN = (
     (re.compile(r"(\.\d+(?:[eEdD][+-]?\d+)?)(?=-\d*\.\d)"), r"\1 "),
 )
 _MAY_BE_FORTRAN = re.compile(r"[\d.][+\-qQ]")
+_PREAMBLE = re.compile(r"^\s*(@|variables\s*=)", re.IGNORECASE)  # of Grace's and Tecplot's tables
+_VECTOR = re.compile(r"(?<!\S)\(([-+.\deE]+(?: [-+.\deE]+)+)\)(?!\S)")  # OpenFOAM's (1 0 0)
 _STARS = re.compile(r"\*{3,}")
 
 
@@ -38,7 +40,7 @@ class Unreadable(ValueError):
 
 
 def read_output(path: Path) -> Table:
-    """Return the lines of a program's output, with Fortran's numbers spelt as others do."""
+    """Return the lines of a program's output, with some programs' numbers and comments spelt as others do."""
     try:
         lines = to_lines(Path(path.name), read_bytes(path), None)
     except Refusal as error:
@@ -49,7 +51,7 @@ def read_output(path: Path) -> Table:
                 line = pattern.sub(replacement, line)
         if "***" in line and re.search(r"\d", line) and not re.search(r"[a-z]{2}", line, re.IGNORECASE):
             line = _STARS.sub(" NaN ", line)
-        lines[index] = line
+        lines[index] = _PREAMBLE.sub("#", _VECTOR.sub(r"\1", line) if "(" in line else line)
     return Table(path.name, lines, from_program=True)
 
 

@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 
 from .layout import COMMENT, SPACES, Layout, Table, count_numbers, name_key, split
 from .messages import LEAVE_OUT, refusal
-from .numbers import is_missing, starts_as_number
+from .numbers import computed_number, is_missing, starts_as_number
 from .times import is_time
 
 _PLAIN_START = re.compile(r" *-?\d(?!/)")
@@ -42,6 +42,7 @@ class Rows:
         flat: list[str] = []
         numbers: list[int] = []
         unmeasured: list[tuple[list[str], int]] = []  # labels alone are rows if more follow, and notes if not
+        spoilt = None  # in a program's log this is an error only if more rows follow
         footnote, resume, first = None, layout.header_lines.stop, (self.telling or wanted)[0]
         for index, line in enumerate(table.lines):
             if index < resume or not line.strip():
@@ -54,6 +55,9 @@ class Rows:
                     raise table.error(index, "a closing quotation mark", "Close or remove the quotation mark")
                 cells, resume = record
             shaped = len(cells) == width or layout.has_shape(cells, wanted)
+            if table.from_program and numbers and shaped and self._is_remark(cells):
+                spoilt = spoilt or table.error(index, "a number in each column", "Correct the program")
+                continue
             if not (shaped and _PLAIN_START.match(cells[first])):
                 if self._is_empty(cells, shaped):
                     if shaped and self._is_labelled(cells):
@@ -67,7 +71,11 @@ class Rows:
                         footnote = index
                     continue
                 if not shaped:
-                    raise self._misshapen(index, len(cells))
+                    spoilt = spoilt or self._misshapen(index, len(cells))
+                    if table.from_program and numbers:
+                        continue
+            if spoilt is not None:
+                raise spoilt
             if footnote is not None:
                 raise table.error(footnote, "a row of numbers", f"Correct it, or {LEAVE_OUT}")
             while unmeasured:
@@ -134,6 +142,11 @@ class Rows:
         if enough and (self.layout.delimiter == SPACES or words <= self.layout.width):
             return False
         return not any(starts_as_number(cell) or is_time(cell) for cell in telling)
+
+    def _is_remark(self, cells: list[str]) -> bool:
+        """Whether a line of a log starts like a row and goes on in words, as "12 iterations" does."""
+        words = (cells[i] for i in self.wanted if cells[i][-1:].isalpha() and computed_number(cells[i]) is None)
+        return any(words) and starts_as_number(cells[0])
 
     @staticmethod
     def _is_header(line: str, shaped: bool) -> bool:
