@@ -28,7 +28,7 @@ def simulator(tmp_path):
         (["problem.model.workers=1,4,2", "device=cpu,cuda"], (4, 1, 20)),
     ],
 )
-def test_the_slurm_preset_asks_for_what_the_jobs_use(overrides, expected, simulator, cli, monkeypatch):
+def test_the_slurm_preset_asks_for_what_the_jobs_use(overrides, expected, simulator, cli, monkeypatch, capsys):
     plugin = pytest.importorskip("submitit", reason="needs the slurm extra")
     asked = {}
 
@@ -44,6 +44,7 @@ def test_the_slurm_preset_asks_for_what_the_jobs_use(overrides, expected, simula
     with pytest.raises(SystemExit):
         cli(simulator.problem, "launcher=slurm", *overrides)  # without -m
     assert (asked["cpus_per_task"], asked["gpus_per_node"], asked["slurm_max_num_timeout"]) == expected
+    assert "Jobs that were submitted go on" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(
@@ -64,9 +65,12 @@ def test_slurm_is_refused_where_there_is_none(override, message, simulator, cli,
 
 def test_a_sweep_resumed_with_more_values_solves_only_the_new_jobs(simulator, cli):
     def sweep(*overrides):
-        before = len(simulator.finished())
+        """Return the number of new jobs, which alone may have made solves."""
+        before, solves = set(Path("s").glob("*/result.pt")), len(simulator.finished())
         cli("-m", simulator.problem, "hydra.sweep.dir=s", "update.schedule=1", *overrides)
-        return (len(simulator.finished()) - before) / 5
+        new = set(Path("s").glob("*/result.pt")) - before
+        assert len(simulator.finished()) - solves == sum(torch.load(path)["model_evaluations"] for path in new)
+        return len(new)
 
     assert sweep("seed=1,2") == 2
     assert sweep("seed=0,1,2") == 1  # other numbers

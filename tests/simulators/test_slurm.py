@@ -81,7 +81,7 @@ def test_scancel_leaves_no_process(slurm, simulator, tmp_path):
 
 
 def test_solves_run_as_slurm_jobs_which_end_with_the_command(slurm, simulator, cli, tmp_path):
-    small = ["update.schedule=1", "ensemble_size=2"]
+    small = ["update=regularizing", "update.max_iterations=1", "ensemble_size=2"]
     on_slurm = ["problem.model.slurm={partition:cpu,timeout_min:5}", "problem.model.workers=2", "hydra.run.dir=run"]
     simulator.hold(after=2)
     with slurm.start([*COMMAND, simulator.problem, *small, *on_slurm], tmp_path) as command:
@@ -90,5 +90,7 @@ def test_solves_run_as_slurm_jobs_which_end_with_the_command(slurm, simulator, c
     until(lambda: not slurm.jobs() and not working_in(tmp_path))
     simulator.let_go()
     slurm.run(*COMMAND, simulator.problem, *small, *on_slurm, folder=tmp_path)
-    assert_same_result(eki.Result.load("run/result.pt"), clean_result(cli, *small))
-    assert len({job for _, job in simulator.finished()} - {"here"}) == len(simulator.finished()) == 3
+    assert_same_result(result := eki.Result.load("run/result.pt"), clean_result(cli, *small))
+    solves = simulator.finished()
+    assert len({job for _, job in solves} - {"here"}) == len(solves) == result.model_evaluations
+    assert len(list(Path("run/slurm").iterdir())) <= 4  # the folder and the script of each job that was cancelled

@@ -123,5 +123,7 @@ def test_the_command_goes_on_in_the_same_folder(cli, tmp_path):
     arguments = [simulator.problem, "update=uki", "hydra.run.dir=run"]
     cli(*arguments, "update.max_iterations=1")
     cli(*arguments, "update.max_iterations=3")
-    assert eki.Result.load("run/result.pt").iterations == 3
-    assert len(simulator.finished()) == 3 * 3 + 1
+    assert len(set(simulator.finished())) == len(simulator.finished())
+    cli(simulator.problem, "update=uki", "update.max_iterations=3", "hydra.run.dir=fresh")
+    assert_same_result(result := eki.Result.load("run/result.pt"), eki.Result.load("fresh/result.pt"))
+    assert result.iterations == 3

@@ -35,11 +35,11 @@ def main() -> None:
             with stoppable():
                 hydra.main(str(config.FOLDER), name, version_base="1.3")(_task)()
     except KeyboardInterrupt:
-        print("Interrupted.", file=sys.stderr)
+        print(f"Interrupted.{_left_in_queue()}", file=sys.stderr)
         sys.exit(130)
     except Stopped as stop:
         with suppress(OSError):  # after SIGHUP the terminal is gone
-            print(stop, file=sys.stderr)
+            print(f"{stop}{_left_in_queue()}", file=sys.stderr)
         sys.exit(128 + stop.number)
     except Exception as error:
         if full_error:
@@ -50,6 +50,13 @@ def main() -> None:
         elif isinstance(error, HydraException):
             message += "\nSee torch-eki --help for the settings."
         sys.exit(f"Error: {message}")
+
+
+def _left_in_queue() -> str:
+    """A sweep's Slurm jobs outlive the command, so that logging out does not end them."""
+    if not any(re.fullmatch(r"(hydra/)?launcher=(submitit_)?slurm", argument) for argument in sys.argv[1:]):
+        return ""
+    return " Jobs that were submitted go on. To end them, find their numbers with squeue --me, and use scancel."
 
 
 def _task(settings: DictConfig) -> None:

@@ -141,6 +141,8 @@ class SlurmJobs(Executor):
         job = call.job
         if job.paths.result_pickle.exists():
             returned, value = job.result()
+            with suppress(OSError):
+                job.paths.submission_file.resolve().unlink()  # a link to a script outside the job's folder
             shutil.rmtree(job.paths.folder, ignore_errors=True)
             if not returned:
                 raise value
