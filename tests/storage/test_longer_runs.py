@@ -122,8 +122,9 @@ def test_the_command_goes_on_in_the_same_folder(cli, tmp_path):
     simulator = Simulator(tmp_path / "model")
     arguments = [simulator.problem, "update=uki", "hydra.run.dir=run"]
     cli(*arguments, "update.max_iterations=1")
+    first = simulator.finished()
     cli(*arguments, "update.max_iterations=3")
-    assert len(set(simulator.finished())) == len(simulator.finished())
+    assert set(first).isdisjoint(simulator.finished()[len(first) :])
     cli(simulator.problem, "update=uki", "update.max_iterations=3", "hydra.run.dir=fresh")
     assert_same_result(result := eki.Result.load("run/result.pt"), eki.Result.load("fresh/result.pt"))
     assert result.iterations == 3

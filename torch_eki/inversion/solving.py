@@ -11,6 +11,7 @@ from ..problem import labels
 from ..problem.problem import InverseProblem
 from ..simulators.base import MemberModel
 from ..simulators.function import Function
+from ..simulators.opening import Cautious
 from ..storage.journal import Journal, Solved
 
 OPENING_FAILURES = 10  # a model whose first solves all fail is taken to be broken
@@ -47,7 +48,7 @@ def _solve_members(model: TrueModel, forward: MemberModel, parameters: Tensor, j
     done = {index: solved for index, solved in found.items() if solved is not None}
     waiting = {index: row for index, row in members.items() if index not in done}
     names, size = model.problem.prior.names, len(model.problem.observations)
-    if isinstance(forward, Function):
+    if isinstance(forward, Function | Cautious):
         forward = forward.matched_with(model.problem.axes)
     if model.on_solved and done:
         model.on_solved(len(done), sum(bool(solved.cause) for solved in done.values()), True)
