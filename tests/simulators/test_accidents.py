@@ -9,6 +9,7 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import partial
@@ -22,8 +23,8 @@ from cases import assert_same_result, decay_problem, double
 from machines import COMMAND, Simulator, default_signals, processes, started, until, working_in
 
 import torch_eki as eki
+from torch_eki.simulators import accidents, warden
 from torch_eki.simulators import processes as programs
-from torch_eki.simulators import warden
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="looks for processes in /proc")
 
@@ -115,8 +116,8 @@ def test_accidents_at_random_moments_do_not_change_the_answer(method, update, tm
         invert(tmp_path / "run.pt", threads)
 
     clean = invert(None)
-    accidents = [signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGKILL, signal.SIGUSR2, "full disk"]
-    for accident in chance.sample(accidents, len(accidents)):
+    kinds = [signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGKILL, signal.SIGUSR2, "full disk"]
+    for accident in chance.sample(kinds, len(kinds)):
         solves = chance.randint(1, clean.model_evaluations // 10)
         moment = chance.choice([1, 2]), solves, chance.random() / 200, chance.randint(1, solves)
         with forked(partial(stumble, accident, *moment)) as process:
@@ -126,7 +127,7 @@ def test_accidents_at_random_moments_do_not_change_the_answer(method, update, tm
     (tmp_path / "doomed").mkdir(exist_ok=True)
     assert_same_result(invert(tmp_path / "run.pt"), clean)
     assert not (tmp_path / "doomed").exists()
-    assert len(log.read_text().split()) <= 2 * clean.model_evaluations + 4 * len(accidents)  # killed, or in flight
+    assert len(log.read_text().split()) <= 2 * clean.model_evaluations + 4 * len(kinds)  # killed, or in flight
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGKILL, signal.SIGUSR2])
@@ -218,6 +219,41 @@ def test_a_program_that_fails_as_the_scheduler_signals_the_job_is_run_again(tmp_
     script = f"if mkdir {tmp_path}/once; then kill -TERM {os.getpid()}; exit 1; fi; echo {{k}} > output.txt"
     with handling(signal.SIGTERM, lambda *_: None):  # as submitit has it
         assert torch.equal(eki.Command(["sh", "-c", script])(POINTS, ["k"]), POINTS)
+
+
+@pytest.mark.parametrize("number, first", [(signal.SIGTERM, 1.0), (signal.SIGUSR1, 99.0)])
+def test_what_a_program_writes_as_the_scheduler_ends_the_job_is_not_used(number, first, tmp_path):
+    """A signal that this process merely answers, as with a line of progress, changes nothing."""
+    early = f"kill -{int(number)} {os.getpid()}; echo 99 > output.txt; exit 0"
+    script = f"if mkdir {tmp_path}/once; then {early}; fi; echo {{k}} > output.txt"
+    with handling(number, lambda *_: None):
+        assert eki.Command(["sh", "-c", script])(POINTS, ["k"]).flatten().tolist() == [first, 2, 3]
+
+
+@pytest.mark.parametrize("kind", ["program", "function"])
+def test_the_time_that_a_job_is_suspended_is_no_timeout(kind, monkeypatch):
+    def model(values):
+        time.sleep(0.4)
+        return values
+
+    def clock():
+        return time.monotonic() + 3600 * bool(next(looks))
+
+    looks = itertools.count()
+    monkeypatch.setattr(accidents, "time", SimpleNamespace(monotonic=clock, process_time=time.process_time))
+    program = eki.Command(["sh", "-c", "sleep 0.4; echo {k} > output.txt"], timeout=60)
+    adapter = program if kind == "program" else eki.Function(model, timeout=60)
+    assert torch.equal(adapter(POINTS[:1], ["k"]), POINTS[:1])
+    assert next(looks) > 1
+
+
+def test_a_machine_that_cannot_start_another_process_ends_the_run(monkeypatch):
+    def refuse(*arguments, **options):
+        raise OSError(errno.EAGAIN, os.strerror(errno.EAGAIN))
+
+    monkeypatch.setattr(subprocess, "Popen", refuse)
+    with pytest.raises(BlockingIOError):
+        eki.Command(["true"])(POINTS)
 
 
 @pytest.mark.parametrize("name, runs, cause", [("KILL", 3, "SIGKILL, 3 times"), ("SEGV", 1, "status -11")])

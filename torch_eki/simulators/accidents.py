@@ -6,6 +6,7 @@ import os
 import signal
 import subprocess
 import threading
+import time
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -16,8 +17,10 @@ from typing import Any
 
 from .warden import STOP_SIGNALS
 
+POLL_SECONDS = 0.1  # between two looks at whether a solve is still wanted
+_PAUSE_SECONDS = 1.0  # a look that comes later than this means that the process was suspended
 _FULL = ("ENOSPC", "EDQUOT")
-_FAULTY = ("EFBIG", "EROFS", "EIO", "ESTALE", "ENOMEM", "EMFILE", "ENFILE")
+_FAULTY = ("EFBIG", "EROFS", "EIO", "ESTALE", "ENOMEM", "EMFILE", "ENFILE", "EAGAIN")
 FULL_DISK = tuple(getattr(errno, name) for name in _FULL if hasattr(errno, name))
 _MACHINE_ERRORS = (*FULL_DISK, *(getattr(errno, name) for name in _FAULTY if hasattr(errno, name)))
 
@@ -54,15 +57,30 @@ def killing_signal(status: int) -> str | None:
     return signal.Signals(number).name if outside else None
 
 
+def times_out(seconds: float, ends_within: Callable[[float], bool]) -> bool:
+    """Wait for a solve, and say whether it takes more than `seconds`, without the time that its job is suspended."""
+    while seconds > 0:
+        started, used = time.monotonic(), time.process_time()
+        if ends_within(min(seconds, POLL_SECONDS)):
+            return False
+        busy = time.process_time() - used  # a model that holds the interpreter's lock also makes the look late
+        seconds -= min(time.monotonic() - started, _PAUSE_SECONDS + busy)
+    return True
+
+
 class Signals:
     """Notices the signals that ask this process to stop, and leaves their handling as it is.
 
     A handler raises inside whatever is running: submitit's raises SystemExit, and so may a model that gives up. A model
     may also swallow the exception. Only by watching the handler can these be told apart.
+
+    Attributes:
+        count: The signals so far.
+        endings: Those among them that may end the job: SIGTERM, and any whose handler has not returned.
     """
 
     def __init__(self) -> None:
-        self.count = 0
+        self.count = self.endings = 0
         self._raised: BaseException | None = None
         self._watching = False
 
@@ -93,11 +111,13 @@ class Signals:
     def _wrapped(self, handler: Callable[..., Any]) -> Callable[[int, FrameType | None], None]:
         def wrapper(number: int, frame: FrameType | None) -> None:
             self.count += 1
+            self.endings += 1
             try:
                 handler(number, frame)
             except BaseException as error:
                 self._raised = error if self._watching else None
                 raise
+            self.endings -= number != signal.SIGTERM
 
         return wrapper
 

@@ -25,9 +25,8 @@ from ..checks import as_float64, check_number
 from ..errors import InversionError, TooManyFailures
 from ..storage.journal import Journal, Solved
 from . import warden
-from .accidents import Abandoned, Killed, Recall, SolveFailed, accident_in, signals
+from .accidents import POLL_SECONDS, Abandoned, Killed, Recall, SolveFailed, accident_in, signals
 from .base import MemberModel
-from .processes import POLL_SECONDS
 
 Task = Callable[[np.ndarray, Sequence[str]], Any]
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..checks import check_flag
 from ..problem import labels
+from .accidents import times_out
 from .adapter import Adapter, SolveFailed, Task
 
 
@@ -81,7 +82,7 @@ def _call(
             future.set_exception(error)
 
     threading.Thread(target=run, daemon=True).start()
-    if not wait([future], timeout).done:
+    if times_out(timeout, lambda seconds: bool(wait([future], seconds).done)):
         raise SolveFailed(f"timed out after {timeout:g} s")
     return future.result()
 

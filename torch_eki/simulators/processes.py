@@ -14,9 +14,18 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from . import warden
-from .accidents import FULL_DISK, Abandoned, Killed, Recall, SolveFailed, accident_in, killing_signal
+from .accidents import (
+    FULL_DISK,
+    Abandoned,
+    Killed,
+    Recall,
+    SolveFailed,
+    accident_in,
+    killing_signal,
+    signals,
+    times_out,
+)
 
-POLL_SECONDS = 0.1  # between two looks at whether a program is still wanted
 _SETTLING_SECONDS = 0.05
 _PROBE_BYTES = 8192
 _STDERR_TAIL = 4000
@@ -47,7 +56,7 @@ def run_program(arguments: Sequence[str], folder: Path, timeout: float | None) -
         SolveFailed: It exited with an error, crashed, or took more than `timeout` seconds.
         Killed, Abandoned, OSError: It met an accident, and what it wrote cannot be trusted.
     """
-    recall = Recall.current.get()
+    recall, endings = Recall.current.get(), signals.endings
     status = _run(arguments, folder, timeout or math.inf, recall)
     if status:
         # A scheduler signals a job's processes one by one, and a program may answer with any status.
@@ -61,6 +70,8 @@ def run_program(arguments: Sequence[str], folder: Path, timeout: float | None) -
         raise Killed(f"the program was killed by {name}")
     if status != 0:
         raise SolveFailed(f"the program exited with status {status}")
+    if signals.endings > endings:  # many answer the scheduler's signal by writing what they have so far
+        raise Killed("the job was told to end while the program ran")
 
 
 def _run(arguments: Sequence[str], folder: Path, timeout: float, recall: Recall | None) -> int | None:
@@ -69,12 +80,10 @@ def _run(arguments: Sequence[str], folder: Path, timeout: float, recall: Recall 
     over, cut = threading.Event(), threading.Event()
 
     def watch(leader: int) -> None:
-        deadline = time.monotonic() + timeout
-        while not over.wait(min(POLL_SECONDS, deadline - time.monotonic())):
-            if time.monotonic() >= deadline or (recall is not None and recall.issued):
-                cut.set()
-                warden.end(mark, leader)
-                return
+        times_out(timeout, lambda seconds: over.wait(seconds) or (recall is not None and recall.issued))
+        if not over.is_set():
+            cut.set()
+            warden.end(mark, leader)
 
     with warden.on_death(mark=mark):  # before the start, so that no moment is left uncovered
         try:
