@@ -167,6 +167,15 @@ def test_a_spreadsheets_count_of_days_is_doubted_until_it_is_declared(build, cap
     assert outputs(case, double([[0, 1]]))[:, 0].tolist() == [1, 3.5]
 
 
+def test_a_doubt_about_the_data_stays_with_the_result(cli, build):
+    Path("d.csv").write_text("t,site,v\n1,north,3\n2,North,1\n")
+    problem = {"model": {"function": "m.py:sites"}, "priors": {"a": 1, "b": NORMAL}, "noise_std": 1}
+    problem["data"] = {"file": "d.csv", "value": "v", "inputs": ["t", "site"]}
+    Path("p.yaml").write_text(yaml.safe_dump({"problem": problem, "figures": False, "ensemble_size": 5}))
+    assert "no warnings" not in cli("p.yaml", "hydra.run.dir=run")
+    assert "two labels" in eki.Result.load("run/result.pt").warnings[0]
+
+
 def test_a_program_gets_labels_and_dates_in_its_table(build, tmp_path):
     model = {"function": None, "command": ["sh", "-c", f"cp {{inputs}} {tmp_path}/got; seq 2 > {{output}}"]}
     outputs(build(model, {"value": "v", "inputs": ["day", "clock", "site"]}, DATED))

@@ -79,7 +79,8 @@ def test_the_files_method_yields_to_the_command_line(solve):
 
 def test_earlier_runs_are_reused_and_another_problem_is_not_resumed(solve):
     first = solve(FUNCTION, "method=pc")
-    assert solve(FUNCTION, "method=pc", "method.surrogate=run0/surrogate.pt").model_evaluations == 1
+    again = solve(FUNCTION, "method=pc", "method.surrogate=run0/surrogate.pt")
+    assert again.model_evaluations == first.model_evaluations - first.offline_evaluations
     cold = solve(FUNCTION, "method=local_pc")
     assert solve(FUNCTION, "method=local_pc", "method.solves=run2/result.pt").model_evaluations < cold.model_evaluations
     data = solve.folder / "pumping.csv"

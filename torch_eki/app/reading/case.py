@@ -48,6 +48,7 @@ class Case:
         groups: (rows,) the label of the problem that each row belongs to, if each is to be fitted alone.
         model_inputs: With `groups`, `inputs` as the model gets them: dates and clock times may have become numbers.
         model_of_rows: With `groups`, builds the model of the rows with these indices alone.
+        doubts: What may have been misread in the data. Every result carries these among its warnings.
     """
 
     problem: InverseProblem
@@ -59,6 +60,7 @@ class Case:
     groups: np.ndarray | None = None
     model_inputs: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     model_of_rows: Callable[[np.ndarray], Callable[..., Any]] | None = None
+    doubts: tuple[str, ...] = ()
 
     @property
     def value_name(self) -> str:

@@ -106,6 +106,7 @@ def own_case(
         columns,
         _inputs(measured, [one.data.inputs for one in measured], rows),
         forecast=_forecast(measured, build, cov),
+        doubts=tuple(dict.fromkeys(doubt for one in measured for doubt in one.data.table.doubts)),
         groups=None if split is None else first.data.table.values[str(split)],
         model_inputs=first.data.for_model(first.data.inputs) if split is not None else {},
         model_of_rows=lambda at: build([first.part({k: c[at] for k, c in first.data.inputs.items()}, rows=len(at))]),

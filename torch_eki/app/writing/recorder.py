@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -65,6 +66,7 @@ class Recorder:
 
     def add(self, seed: int, result: Result, shared_surrogate: bool) -> None:
         """Store a finished repeat."""
+        result = replace(result, warnings=(*self.case.doubts, *result.warnings))
         if self.runs:
             result.save(self.folder / "repeats" / f"seed-{seed}.pt")
         else:
