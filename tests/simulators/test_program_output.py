@@ -139,6 +139,14 @@ def test_a_first_solve_that_merely_fails_does_not(tmp_path, failure):
     assert eki.invert(problem, update=eki.ESMDA(1), ensemble_size=4).failures == 1
 
 
+def test_doubts_add_up_over_requests_of_one_solve(tmp_path):
+    problem, count = counted(tmp_path, "echo diverged > output.txt")
+    held, prior = fix(problem.forward, PRIOR | {"b": PRIOR["a"]}, b=1)
+    with pytest.raises(eki.TooManyFailures, match="Stopped at once"):
+        eki.invert(eki.InverseProblem(held, prior, [1.0, 2.0], "estimate"))
+    assert count() == 3
+
+
 def test_a_mended_program_resumes_with_no_failure(tmp_path):
     problem, _ = counted(tmp_path, f"cp {tmp_path}/answer output.txt")
     settings = {"update": eki.ESMDA(1), "ensemble_size": 4, "checkpoint": tmp_path / "run.pt"}
@@ -202,12 +210,12 @@ def test_columns_follow_the_labels_of_the_observations():
         eki.Function(lambda _: data[["i", "v"]]),
     ):
         for one, its_prior in [(model, prior), fix(model, prior, b=1)]:
-            axes = eki.InverseProblem(one, its_prior, data, 1.0).axes
-            assert one.matched_with(axes)(ONE, ["a"]).tolist() == [[1, 2, 3, 4]]
+            result = eki.invert(eki.InverseProblem(one, its_prior, data, 1.0), ensemble_size=3)
+            assert result.fitted.tolist() == [[1, 2], [3, 4]]
 
 
 @pytest.mark.parametrize("shape", [(6,), (2, 3)])
 def test_columns_that_are_not_side_by_side_are_refused(shape):
     model = eki.Command(["true"], output_columns=["v", "i"])
     with pytest.raises(ValueError, match=r"shape \(rows, 2\)"):
-        model.matched_with(eki.InverseProblem(model, PRIOR, np.ones(shape), 1.0).axes)
+        eki.invert(eki.InverseProblem(model, PRIOR, np.ones(shape), 1.0))

@@ -1,6 +1,5 @@
 """Models made of other models: with some parameters fixed, or with several experiments that share them."""
 
-import copy
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
@@ -95,12 +94,12 @@ class _FixedMembers(Cautious):
         return _runs_programs(self.model)
 
     def expecting(self, size: int) -> Adapter:
-        other = copy.copy(self)
+        other = self._copy()
         other.model = self.model.expecting(size) if isinstance(self.model, Cautious) else self.model
         return other
 
     def matched_with(self, axes: Sequence[Axis]) -> Adapter:
-        other = copy.copy(self)
+        other = self._copy()
         other.model = self.model.matched_with(axes) if isinstance(self.model, Cautious) else self.model
         return other
 

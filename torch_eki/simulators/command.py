@@ -1,6 +1,5 @@
 """An external program as a forward model."""
 
-import copy
 import numbers
 import os
 import re
@@ -118,7 +117,7 @@ class Command(Cautious):
         return [name for name in names if name not in used]
 
     def expecting(self, size: int, by_position: bool = False) -> "Command":
-        other, reader = copy.copy(self), self._program.read_output
+        other, reader = self._copy(), self._program.read_output
         if isinstance(reader, OutputReader) and reader.size is None:
             other._program = replace(self._program, read_output=replace(reader, size=size, by_position=by_position))
         return other
@@ -137,7 +136,7 @@ class Command(Cautious):
         if known is None or axes[-1].counted or not (self._keys or {*keys} == {*known.tolist()}):
             return self
         ordered = labels.aligned_mapping("output_columns", dict(zip(keys, reader.columns, strict=True)), axes[-1])
-        other = copy.copy(self)
+        other = self._copy()
         other._keys = tuple(ordered)
         other._program = replace(self._program, read_output=replace(reader, columns=tuple(ordered.values())))
         return other

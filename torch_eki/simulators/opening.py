@@ -1,8 +1,12 @@
 """A run's first solve is made alone, and the run stops at once if a program's output cannot be read."""
 
+import copy
 from collections.abc import Generator, Mapping, Sequence
 from contextlib import closing
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
+from typing import Self
 
 from torch import Tensor
 
@@ -39,10 +43,23 @@ def explained(error: Unreadable, cause: str, path: Path) -> str:
     return "\n".join([*lines, _REMEDIES[error.key]])
 
 
+@dataclass
+class _Opening:
+    doubts: int | None = None  # how many of the opening solves were unusable; None once an output has been read
+
+
 class Cautious(Adapter):
     """An adapter that may run programs."""
 
-    _doubts: int | None = None  # how many of the opening solves were unusable; None once an output has been read
+    @cached_property
+    def _opening(self) -> _Opening:
+        return _Opening()
+
+    def _copy(self) -> Self:
+        """Return a copy that counts its opening solves together with this one's."""
+        other = copy.copy(self)
+        other._opening = self._opening
+        return other
 
     @property
     def runs_programs(self) -> bool:
@@ -60,9 +77,9 @@ class Cautious(Adapter):
         self, members: Mapping[int, Tensor], names: Sequence[str], size: int | None, journal: Journal | None
     ) -> Generator[tuple[int, Solved], None, None]:
         model, waiting = self if size is None else self.expecting(size), dict(members)
-        alone = size is not None and self.runs_programs and (0 in waiting or bool(self._doubts))
+        alone = size is not None and self.runs_programs and (0 in waiting or bool(self._opening.doubts))
         if 0 in waiting:
-            self._doubts = 0 if alone else None
+            self._opening.doubts = 0 if alone else None
         while waiting:
             batch = {index: waiting.pop(index) for index in ([min(waiting)] if alone else list(waiting))}
             with closing(Adapter.solve_each(model, batch, names, size, journal)) as solves:
@@ -72,13 +89,13 @@ class Cautious(Adapter):
 
     def _judge(self, index: int, cause: str | None, journal: Journal | None) -> bool:
         """Stop the run if need be. Otherwise say whether the next solve is to be made alone too."""
-        if cause is None or self._doubts is None:
-            self._doubts = None
+        if cause is None or self._opening.doubts is None:
+            self._opening.doubts = None
             return False
-        self._doubts += _DOUBTFUL in cause
-        if _CERTAIN not in cause and self._doubts < _DOUBTS:
+        self._opening.doubts += _DOUBTFUL in cause
+        if _CERTAIN not in cause and self._opening.doubts < _DOUBTS:
             return _DOUBTFUL in cause
-        self._doubts = None
+        self._opening.doubts = None
         for failed in range(index + 1) if journal else ():
             assert journal is not None
             journal.forget(failed)  # a resumed run tries them again
