@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 import shutil
 from contextlib import ExitStack
 from pathlib import Path
@@ -327,10 +328,40 @@ def test_overrides_aliases_and_the_default_method(cli, build):
     assert {"check.png"} == {path.name for path in Path("check").iterdir()} & {"check.png", "summary.json"}
 
 
-@pytest.mark.skipif(not shutil.which("ngspice"), reason="ngspice is not installed")
-def test_the_circuit_tutorial_agrees_with_least_squares_on_the_closed_form(cli):
-    cli(TUTORIAL / "circuit" / "circuit.yaml", "hydra.run.dir=run", "figures=false")
+def block(page, language):
+    return re.search(rf"^```{language}\n(.*?)^```", (TUTORIAL.parent / page).read_text(), re.MULTILINE | re.DOTALL)[1]
+
+
+def test_the_manuals_experiments_recover_their_truth(cli):
+    openpyxl = pytest.importorskip("openpyxl", reason="needs the excel extra")
+    Path("p.yaml").write_text(block("problem-file.md", "yaml"))
+    Path("kinetics.py").write_text(
+        "import numpy as np\n"
+        "def concentration(rate, start, time, temperature): return start * np.exp(-rate * temperature / 283 * time)"
+    )
+    time, noise = np.arange(12.0), np.random.default_rng(0).normal(0, 0.01, (2, 12))
+    np.savetxt("cold.csv", np.c_[time, np.exp(-0.2 * time) + noise[0]], header="time concentration")
+    book = openpyxl.Workbook()
+    book.active.title = "warm"
+    for row in [["time", "concentration"], *np.c_[time, 1.1 * np.exp(-0.2 * 303 / 283 * time) + noise[1]].tolist()]:
+        book.active.append(row)
+    book.save("runs.xlsx")
+    cli("p.yaml", "hydra.run.dir=run", "figures=false", "method.draws=500")
     result = eki.Result.load("run/result.pt")
+    assert result.estimates == pytest.approx({"rate": 0.2, "warm.start": 1.1}, rel=0.03)
+
+
+@pytest.mark.skipif(not shutil.which("ngspice"), reason="ngspice is not installed")
+@pytest.mark.parametrize("language", ["yaml", "py"])
+def test_the_circuit_tutorial_agrees_with_least_squares_on_the_closed_form(cli, language):
+    shutil.copytree(TUTORIAL / "circuit", ".", dirs_exist_ok=True)
+    if language == "yaml":
+        assert block("circuit.md", "yaml") == Path("circuit.yaml").read_text()
+        cli("circuit.yaml", "hydra.run.dir=run", "figures=false")
+        result = eki.Result.load("run/result.pt")
+    else:
+        exec(block("circuit.md", "py"), names := {})
+        result = names["result"]
     expected, std = double([46.947, 9.9890e-3, 469.93e-9]), double([0.144, 0.0316e-3, 1.44e-9])
     assert ((result.estimate - expected).abs() < 0.5 * std).all()
     torch.testing.assert_close(result.std, std, rtol=0.2, atol=0)
