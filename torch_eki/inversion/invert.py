@@ -6,10 +6,10 @@ from contextlib import closing
 from ..methods.base import Method
 from ..methods.posterior import Posterior
 from ..problem.problem import InverseProblem
-from ..simulators import warden
 from ..storage.files import PathLike
 from ..updates.base import UpdateRule
-from .progress import Progress, showing
+from .lockstep import in_lockstep
+from .progress import Progress
 from .result import Iteration, Result
 from .run import Run
 
@@ -55,13 +55,6 @@ def invert(
     if isinstance(problem, InverseProblem) and problem.forward is None:
         raise ValueError("invert needs a forward model, got None. To run the model yourself, use AskTell.")
     run = Run(problem, method, update, ensemble_size, seed, checkpoint, keep_ensembles, max_failed_fraction)
-    reported = 0
-    with closing(run), warden.kept(), showing(run, progress):
-        while True:
-            for entry in run.loop.history[reported:]:
-                for callback in callbacks:
-                    callback(entry)
-            reported = len(run.loop.history)
-            if run.done:
-                return run.result()
-            run.advance(run.solve())
+    with closing(run):
+        (result,) = in_lockstep([run], callbacks, progress)
+    return result

@@ -175,7 +175,8 @@ class Run:
     def _part(self) -> str:
         return "offline" if self.loop.offline_evaluations is None else "online"
 
-    def _clock(self) -> float:
+    def clock(self) -> float:
+        """Return the time in seconds, once the model's device has done its work."""
         device = self.problem.model_device or self.problem.device
         if device.type == "cuda" and torch.cuda.is_initialized():
             torch.cuda.synchronize(device)  # or queued work would be charged to whatever comes next
@@ -184,7 +185,7 @@ class Run:
     @contextmanager
     def _working(self) -> Iterator[None]:
         """Count the time, and let an error that ends the run carry what the run has."""
-        part, started = self._part(), self._clock()
+        part, started = self._part(), self.clock()
         try:
             with torch.no_grad(), native_draws(self._native_draws):
                 yield
@@ -195,4 +196,4 @@ class Run:
                 for index in self.model.failed_entries:
                     self.journal.forget(index)
             raise
-        self._seconds = self._seconds | {part: self._seconds[part] + self._clock() - started}
+        self._seconds = self._seconds | {part: self._seconds[part] + self.clock() - started}

@@ -1,8 +1,10 @@
 """The one place where the true model is called: it checks shapes, and journals solves as they finish."""
 
+from collections.abc import Sequence
 from contextlib import closing
-from typing import Any
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from ..checks import as_float64
@@ -17,29 +19,80 @@ from ..storage.journal import Journal, Solved
 OPENING_FAILURES = 10  # a model whose first solves all fail is taken to be broken
 
 
+class Request(NamedTuple):
+    """A run's wish for the outputs at (rows, parameters) physical `parameters`."""
+
+    model: TrueModel
+    parameters: Tensor
+    journal: Journal | None
+
+
+class _Piece(NamedTuple):
+    """The rows of a request that would be one call if the run were alone, and that are one entry of its journal."""
+
+    request: Request
+    start: int
+    parameters: Tensor
+    answer: Answer
+
+    @property
+    def index(self) -> int:
+        return self.request.model.evaluations + self.start
+
+    def deliver(self, outputs: Tensor, stored: bool) -> None:
+        """Put (rows, observations) `outputs` into the answer."""
+        model, problem = self.request.model, self.request.model.problem
+        self.answer[self.start] = Solved(outputs := outputs.to(problem.device))
+        if model.on_solved:
+            model.on_solved(len(outputs), int((~problem.observed(outputs).sum(1).isfinite()).sum()), stored)
+
+
 def solve(model: TrueModel, parameters: Tensor, journal: Journal | None) -> Answer:
     """Answer `model`'s request for (rows, parameters) physical `parameters`, from the journal where it can."""
-    problem, rows = model.problem, len(parameters)
-    assert problem.forward is not None
-    if isinstance(problem.forward, MemberModel):
-        return _solve_members(model, problem.forward, parameters.cpu(), journal)
+    if isinstance(model.problem.forward, MemberModel):
+        return _solve_members(model, model.problem.forward, parameters.cpu(), journal)
+    return solve_together([Request(model, parameters, journal)], 0)[0]
+
+
+def solve_together(requests: Sequence[Request], most_rows: int) -> list[Answer]:
+    """Answer requests to one batched model. Their pieces are joined into calls of up to `most_rows` rows."""
+    problem = requests[0].model.problem
+    answers: list[Answer] = [{} for _ in requests]
+    waiting: list[_Piece] = []
+    rows = 0
+    for request, answer in zip(requests, answers, strict=True):
+        for piece in _pieces(request, answer):
+            if request.journal and (solved := request.journal.find(piece.index, piece.parameters)) is not None:
+                piece.deliver(solved.outputs, True)
+                continue
+            rows += len(piece.parameters)
+            if waiting and (rows > most_rows or rows == len(problem.observations)):
+                _call(problem, waiting)
+                waiting, rows = [], len(piece.parameters)
+            waiting.append(piece)
+    if waiting:
+        _call(problem, waiting)
+    return [dict(sorted(answer.items())) for answer in answers]
+
+
+def _pieces(request: Request, answer: Answer) -> list[_Piece]:
+    problem, rows = request.model.problem, len(request.parameters)
     starts = list(range(0, rows, problem.batch_size or rows))
-    if model.evaluations == 0 and [*starts, rows][1] == len(problem.observations) > 1:
+    if request.model.evaluations == 0 and [*starts, rows][1] == len(problem.observations) > 1:
         starts.insert(1, 1)  # a square batch could not reveal a transposed output
-    parts = {}
-    for start, stop in zip(starts, [*starts[1:], rows], strict=True):
-        index, batch = model.evaluations + start, parameters[start:stop]
-        solved = journal.find(index, batch) if journal else None
-        stored = solved is not None
-        if solved is None:
-            returned = problem.forward(batch.to(device=problem.model_device, copy=True))
-            solved = Solved(as_outputs(problem, returned, len(batch)))
-            if journal:
-                journal.record(index, batch, solved)
-        parts[start] = Solved(solved.outputs.to(problem.device))
-        if model.on_solved:
-            model.on_solved(len(batch), int((~problem.observed(parts[start].outputs).sum(1).isfinite()).sum()), stored)
-    return parts
+    ends = zip(starts, [*starts[1:], rows], strict=True)
+    return [_Piece(request, start, request.parameters[start:stop], answer) for start, stop in ends]
+
+
+def _call(problem: InverseProblem, pieces: list[_Piece]) -> None:
+    assert problem.forward is not None
+    batch = torch.cat([piece.parameters for piece in pieces]).to(problem.model_device)  # the model may change it
+    outputs = as_outputs(problem, problem.forward(batch), sum(sizes := [len(piece.parameters) for piece in pieces]))
+    for piece, part in zip(pieces, outputs.split(sizes), strict=True):
+        own = part.clone() if len(pieces) > 1 else outputs  # a view would be stored with all the others' rows
+        if piece.request.journal:
+            piece.request.journal.record(piece.index, piece.parameters, Solved(own))
+        piece.deliver(own, False)
 
 
 def _solve_members(model: TrueModel, forward: MemberModel, parameters: Tensor, journal: Journal | None) -> Answer:

@@ -2,7 +2,7 @@
 
 import logging
 import traceback
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,8 +13,10 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
-from ... import PC, InversionError, Posterior, Result, invert
+from ... import PC, InversionError, Posterior, Result
 from ...checks import check_flag, check_integer
+from ...inversion import lockstep
+from ...inversion.run import Run
 from ...simulators.accidents import accident_in
 from ...storage.files import replacing
 from ...storage.lock import InUse, Lock
@@ -168,31 +170,35 @@ class _Job:
         self._repeat()
 
     def _repeat(self) -> None:
-        settings, first_seed = self.settings, self.settings["seed"]
+        settings = self.settings
         self.recorder.announce(self.place.number, self.method, self.update)
-        first = self._invert(first_seed, [self.recorder.iteration])
-        shared = settings["share_surrogate"] and first.surrogate is not None
-        self.recorder.add(first_seed, first, shared)
-        if shared:
-            assert isinstance(self.method, PC)
-            self.method = replace(self.method, surrogate=first.surrogate)  # type: ignore[arg-type]
-        for seed in range(first_seed + 1, first_seed + settings["repeats"]):
-            result = self._invert(seed, [])
-            self.recorder.add(seed, _charged(result, first) if shared else result, shared)
+        seeds = list(range(settings["seed"], settings["seed"] + settings["repeats"]))
+        width = lockstep.width(self.case.problem, self.method, settings["ensemble_size"])
+        first, shared = None, False
+        while seeds:
+            # Those that share a surrogate must wait for the run that makes it.
+            count = 1 if first is None and settings["share_surrogate"] else width
+            group, seeds = seeds[:count], seeds[count:]
+            with ExitStack() as stack:
+                runs = [stack.enter_context(closing(self._start(seed))) for seed in group]
+                callbacks = [self.recorder.iteration] if first is None else []
+                results = stack.enter_context(closing(lockstep.in_lockstep(runs, callbacks, self.recorder.progress)))
+                for seed, result in zip(group, results, strict=True):
+                    if first is None:
+                        first, shared = result, settings["share_surrogate"] and result.surrogate is not None
+                    elif shared:
+                        result = _charged(result, first)
+                    self.recorder.add(seed, result, shared)
+            if shared and first is not None:
+                assert isinstance(self.method, PC)
+                self.method = replace(self.method, surrogate=first.surrogate)  # type: ignore[arg-type]
         self.recorder.finish()
 
-    def _invert(self, seed: int, callbacks: list[Any]) -> Result:
-        return invert(
-            self.case.problem,
-            self.method,
-            self.update,
-            self.settings["ensemble_size"],
-            seed,
-            callbacks=callbacks,
-            checkpoint=self.folder / "checkpoints" / f"seed-{seed}.pt" if self.settings["checkpoint"] else None,
-            max_failed_fraction=self.settings["max_failed_fraction"],
-            progress=self.recorder.progress,
-        )
+    def _start(self, seed: int) -> Run:
+        settings = self.settings
+        checkpoint = self.folder / "checkpoints" / f"seed-{seed}.pt" if settings["checkpoint"] else None
+        size, failed = settings["ensemble_size"], settings["max_failed_fraction"]
+        return Run(self.case.problem, self.method, self.update, size, seed, checkpoint, False, failed)
 
 
 def _charged(result: Result, first: Result) -> Result:
