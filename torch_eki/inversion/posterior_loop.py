@@ -45,7 +45,7 @@ class PosteriorLoop(Loop):
         if isinstance(found, Outcome):
             yield from self._finish(found)
         else:
-            self._note(found, found.latent.mean(0))
+            self._note(found, found.latent[label_modes(found.latent) == 0].mean(0))
 
     def latest(self) -> tuple[Tensor, int]:
         return self._latest, len(self.history)

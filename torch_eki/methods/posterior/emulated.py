@@ -79,22 +79,33 @@ class Emulated:
         ledger = self.ledger
         if self._earlier is not None and len(self._earlier[0]):
             ledger.add(*self._earlier)
-        search, stop = Search(ledger, self._stream("search")), StopReason.BUDGET
+        search, random = Search(ledger, self._stream("search")), self._stream("sampling")
+        while True:
+            yield from self._search(search)
+            modes = search.modes[:MOST_MODES]
+            centers = torch.stack([mode.model.solve.latent for mode in modes])
+            patches = [
+                Patch(ledger, mode, torch.cat([centers[:i], centers[i + 1 :]]), random) for i, mode in enumerate(modes)
+            ]
+            waiting, stop = yield from self._test(search, patches)
+            if stop is not None:
+                yield self._finish(search, patches, waiting, stop)
+                return
 
-        # 1. Search for the modes.
+    def _search(self, search: Search) -> Generator[Any, Any, None]:
+        """Search for the modes."""
         with suppress(OutOfSolves):
-            while not search.finished and (not search.minima or ledger.spent < _SEARCH_SHARE * ledger.limit):
+            while not search.finished and (not search.minima or self._may_search):
                 yield from search.descend()
                 best = search.best.model
                 yield self._progress(best.solve.latent[None], float(best.spreads.square().mean().sqrt()))
         search.conclude()
-        modes, random = search.modes[:MOST_MODES], self._stream("sampling")
-        centers = torch.stack([mode.model.solve.latent for mode in modes])
-        patches = [
-            Patch(ledger, mode, torch.cat([centers[:i], centers[i + 1 :]]), random) for i, mode in enumerate(modes)
-        ]
 
-        # 2. Emulate and sample each, and test it on fresh solves, which then join the fit.
+    def _test(self, search: Search, patches: list[Patch]) -> Generator[Any, Any, tuple[list[Patch], StopReason | None]]:
+        """Emulate and sample each patch, and test it on fresh solves, which then join the fit.
+
+        Returns those that have not passed, and why the run ends: None if a solve has shown that it must search again.
+        """
         waiting = patches
         for patch in patches:
             patch.refit()
@@ -103,17 +114,24 @@ class Emulated:
                 for patch in waiting:
                     yield from patch.test()
             except OutOfSolves:
-                break
+                return waiting, StopReason.BUDGET
+            if search.overtaken and self._may_search:
+                return waiting, None
             error = max(patch.errors[-1] for patch in waiting)
             for patch in waiting:
                 patch.refit()
             shares = _shares([patch.particles.evidence for patch in patches])
             waiting = [p for p, share in zip(patches, shares, strict=True) if not p.passed and share > _LIGHTEST]
-            latent = patches[shares.index(max(shares))].particles.points[:, : len(centers[0])]
+            latent = patches[shares.index(max(shares))].particles.points[:, : self.model.problem.prior.dimension]
             yield self._progress(latent, float(latent.var(0).mean().sqrt()), error)
-        else:
-            stop = StopReason.STALLED if waiting else StopReason.CONVERGED if search.finished else StopReason.BUDGET
-        yield self._finish(search, patches, waiting, stop)
+        return (
+            waiting,
+            StopReason.STALLED if waiting else StopReason.CONVERGED if search.finished else StopReason.BUDGET,
+        )
+
+    @property
+    def _may_search(self) -> bool:
+        return self.ledger.spent < _SEARCH_SHARE * self.ledger.limit
 
     def _finish(self, search: Search, patches: list[Patch], untested: list[Patch], stop: StopReason) -> Outcome:
         """Draw from every patch in proportion to its mass."""

@@ -23,8 +23,10 @@ OPTIONS: dict[str, tuple[float, ...]] = {
     "ceiling": (20.0, 100.0, 1e3, math.inf),  # how far its cost may lie above a typical draw's
 }
 FIRST_CHOICE = {"physical": 0, "whitening": 1, "length": 2, "smoothness": 0, "nugget": 0, "reach": 1, "ceiling": 2}
+_LONG = {"whitening": 2, "length": 4, "smoothness": 0, "nugget": 2, "ceiling": 0}
 _MOST_SOLVES = 500  # in one fit
-_MOST_TRIALS = 36
+_LEARNT = 1e3
+_MOST_TRIALS = 40
 _HARMLESS = 0.02  # an error, in units of the noise, below which choices are equally good
 _CHUNK = 2**19  # numbers a block, which keeps the kernel in the cache
 
@@ -112,7 +114,8 @@ class Emulator:
 
     def _rows(self, choice: dict[str, int]) -> Tensor:
         reach, ceiling = (OPTIONS[name][choice[name]] for name in ("reach", "ceiling"))
-        return (self._distances <= reach) & (self._excess <= ceiling)
+        # A test solve that contradicts the emulator must be learnt from, or the same mistake is made again.
+        return (self._distances <= reach) & ((self._excess <= ceiling) | (self._judged & (self._excess <= _LEARNT)))
 
     def _fit(self, choice: dict[str, int], values: Tensor) -> KernelFit:
         rows = self._rows(choice)
@@ -137,12 +140,14 @@ class Emulator:
                 scores[key] = self._score(choice) if len(scores) < _MOST_TRIALS else math.inf
             return scores[key]
 
-        before = None
+        # Length and nugget must change together, so single moves get stuck. A long kernel is always given a chance.
+        restarts = (self.choice | _LONG | {"physical": physical} for physical in (0, 1))
+        self.choice, before = min((self.choice, *restarts), key=score), None
         while before != self.choice:
             before = self.choice
             for name, values in OPTIONS.items():
                 index = self.choice[name]
-                reach = range(len(values)) if name == "nugget" and len(scores) < 12 else (index - 1, index + 1)
+                reach = range(len(values)) if name == "nugget" and len(scores) < 14 else (index - 1, index + 1)
                 for other in (self.choice | {name: i} for i in reach if 0 <= i < len(values)):
                     if score(other) < score(self.choice) - 0.005:
                         self.choice = other

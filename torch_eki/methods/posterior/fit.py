@@ -9,6 +9,8 @@ from ...problem.likelihood import Likelihood
 from ...problem.problem import InverseProblem
 
 _TAIL = 1e-3  # the chance of a false alarm
+_UNLUCKY = 0.05  # the chance of a needless search
+_MANY = 50  # readings, whose noise alone moves the cost by more than separates two basins
 _OVERSTATED = 0.8  # error bars that are less than a quarter too wide mislead nobody
 _UNEXPLAINED = 0.2  # of the data's variance; a wrong basin leaves most of it, and so does very noisy data
 _STREAKY = 0.5  # the correlation of neighbouring residuals
@@ -39,9 +41,18 @@ class Fit:
 
     @property
     def too_large(self) -> bool:
+        return self._chance < _TAIL
+
+    @property
+    def indecisive(self) -> bool:
+        """Whether a wrong basin could fit as well: the misfit is on the large side, or many readings are all faint."""
+        return self._chance < _UNLUCKY or (self.count >= _MANY and bool(self.unexplained[-1]))
+
+    @property
+    def _chance(self) -> float:
         from scipy.special import chdtrc
 
-        return self.count > 0 and float(chdtrc(self.count, self._squares)) < _TAIL
+        return float(chdtrc(self.count, self._squares)) if self.count else 1.0
 
     @property
     def too_small(self) -> bool:

@@ -18,6 +18,7 @@ from .walls import Walls
 TOLERANCE = 0.35  # the test's root-mean-square error in log density, at the draws where the emulator is least sure
 PASSES = 2  # rounds in a row
 _CLEAR = 0.08  # an error so small that one round is enough, unless it is the first
+_NEARLY = 0.55  # half a pass: with many solves made, the least known draws lie far out and say little of the rest
 PARTICLES = 1000
 _LEAST_TESTS = 4
 _DRIFT = 0.45  # the most that a refit may move a quantile, in standard deviations; sampling alone gives up to 0.3
@@ -44,7 +45,7 @@ class Patch:
         self.ledger, self.mode, self.rivals, self.random = ledger, mode, rivals, random
         self.walls = Walls()
         self.errors: list[float] = []
-        self.passes = 0
+        self.passes = 0.0
         self._tested: list[Solve] = []
         self._choice = FIRST_CHOICE
         model = mode.model
@@ -134,10 +135,10 @@ class Patch:
             # A draw that the model rejects costs no more than its own mass, while mass that was missed has no bound.
             error = float(torch.where(gaps < 0, gaps.expm1(), gaps).square().mean().sqrt())
         self.errors.append(error)
-        if error > TOLERANCE or 2 * lost > count:
+        if error > _NEARLY or 2 * lost > count:
             self.passes = 0
         elif 2 * len(rows) >= count:
-            self.passes += PASSES if error < _CLEAR and len(self.errors) > 1 else 1
+            self.passes += PASSES if error < _CLEAR and len(self.errors) > 1 else 1 if error < TOLERANCE else 0.5
 
     def _around_mode(self, width: float) -> Mixture:
         """Return the mode's Gaussian, this many times as wide."""

@@ -15,6 +15,8 @@ MOST_MODES = 8
 _SCREENED = (3, 8)  # prior draws a parameter, to pick further starts from: after a good fit, and after a bad one
 _MOST_SCREENED = 60
 _MOST_DESCENTS = 24
+_OVERTAKEN = 3.0  # in cost; a descent stops well within that of its basin's bottom
+_MANY_RIVALS = 3
 _FIRST_DRAWS = 10  # rounds of draws in which a first solve must succeed
 
 
@@ -48,24 +50,49 @@ class Search:
         return [minimum for minimum in ordered if minimum.log_mass > ordered[0].log_mass - NEGLIGIBLE / 1.5]
 
     @property
+    def rivals(self) -> list[Minimum]:
+        """The minima without mass that would pass for a good fit. Where those abound, the best may be one too."""
+        chance, modes = 3 * math.sqrt(self.ledger.problem.observed_count / 2), self.modes
+        close = (minimum for minimum in self.minima if minimum.cost < self.best.cost + NEGLIGIBLE + chance)
+        return [minimum for minimum in close if minimum.settled and not any(minimum is mode for mode in modes)]
+
+    @property
+    def unconfirmed(self) -> bool:
+        """Whether there are many rivals, and no second descent came to the best minimum."""
+        return len(self.rivals) >= _MANY_RIVALS and not self._agreeing
+
+    @property
     def finished(self) -> bool:
         if not self.minima:
             return False
         if len(self._starts) >= _MOST_DESCENTS:
             return True
+        if self.overtaken:
+            return False
         rugged, modes = len(self.minima) > 1, len(self.modes)
         # Starts that agree on a bad fit show that the model is at fault. If they disagree, the search may be.
         if (fit := self.ledger.best_fit()).poor:
             return self._agreeing >= 7 or self._fruitless >= 14
         if fit.too_large:
             return self._agreeing >= 2 + 2 * rugged or self._fruitless >= 8
-        if modes > 1:
-            return self._fruitless > 2 * modes
+        if modes > 1 and self._fruitless <= 2 * modes:
+            return False
+        if self.rivals:
+            return self._agreeing >= 2 or self._fruitless >= 12
+        if fit.indecisive:
+            return self._agreeing >= 3 or self._fruitless >= 5
         return self._fruitless >= 1 + rugged + bool(self.ledger.likelihood.levels)
+
+    @property
+    def overtaken(self) -> Solve | None:
+        """A solve that is clearly better than every minimum, and so lies in a basin that was missed."""
+        lowest = min(self.ledger.solves, key=lambda solve: solve.cost)
+        tried = len(self._starts) >= _MOST_DESCENTS or any(lowest is start for start in self._starts)
+        return lowest if lowest.cost < self.best.cost - _OVERTAKEN - 0.2 * self.dimension and not tried else None
 
     def descend(self) -> Solving[None]:
         """Make one descent."""
-        start = yield from self._next_start()
+        start = (self.minima and self.overtaken) or (yield from self._next_start())
         if not self.minima:
             self.roughness = yield from measure_roughness(self.ledger, start, self.random)
             self.descent.finest = max(self.roughness.finest, 1e-9)

@@ -50,6 +50,12 @@ def untested(stop: StopReason, errors: list[list[float]], roughness: float) -> s
 def unsearched(search: Search) -> str | None:
     if len(search.modes) > MOST_MODES:
         return f"The search found {len(search.modes)} modes, and the draws cover only {MOST_MODES}. Narrow the priors."
+    if search.unconfirmed:
+        return (
+            f"The search ended in {len(search.rivals) + len(search.modes)} places that fit almost equally well, and "
+            "reached the best of them only once, so there may be a better fit or another mode. "
+            "Narrow the priors, or use emulate=False if the model is cheap."
+        )
     if not search.best.settled and search.finished:
         return "No descent reached the bottom of the best basin, so there may be a better fit. Narrow the priors."
     return None
