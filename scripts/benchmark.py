@@ -7,17 +7,16 @@ for name in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):
     os.environ.pop(name, None)
 
 import argparse
-import multiprocessing
-import resource
+import importlib.util
 import subprocess
 import sys
 import tempfile
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 
+import benchmark_batches
 import numpy as np
 import torch
-from measuring import alternate, clock, hardware, timed
+from measuring import alternate, clock, hardware, in_own_process, peak_gigabytes, timed
 from plain_solver import PlainSolver
 from torch.distributions import Normal
 from torch.utils.flop_counter import FlopCounterMode
@@ -27,6 +26,13 @@ from torch_eki.app.reading.examples import uniform_grid
 from torch_eki.updates.kalman import perturbed_update
 
 TIMES = [0.25, 0.75, 1.0]
+# The sections that race a peer, with the packages that each needs.
+PEERS = {
+    "solver": ["threadpoolctl"],
+    "kalman": ["threadpoolctl", "iterative_ensemble_smoother"],
+    "chaos": ["threadpoolctl", "chaospy"],
+    "many": [],
+}
 
 
 def race(work, peer, target, ours, theirs, seconds):
@@ -63,7 +69,7 @@ def solver(device, seconds):
     stepping, plain = solver_inputs(1, device, fast=False)[0], PlainSolver(uniform_grid(5).numpy(), TIMES)
     array, best = kappa.cpu().numpy(), float("inf")
     for peer, target, theirs in (
-        ("SciPy loop", "50x", lambda: plain.loop(array)),
+        ("SciPy loop", "70x", lambda: plain.loop(array)),
         ("plain batched torch stepping", "10x", lambda: plain.batched(kappa)),
         ("our own tuned stepping", "-", lambda: stepping(kappa)),
     ):
@@ -160,12 +166,6 @@ def chaos(device, seconds):
     race("PC evaluation", "chaospy", "25x", timed(lambda: surrogate(tnew)), timed(lambda: polynomial(*new.T)), seconds)
 
 
-def peak_gigabytes(device):
-    if torch.device(device).type == "cuda":
-        return torch.cuda.max_memory_allocated(device) / 1e9
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
-
-
 def solver_at_scale(device, members, options):
     model, kappa = solver_inputs(members, device, **options)
     seconds = alternate([timed(lambda: model(kappa))], 3)[0]
@@ -182,8 +182,7 @@ def inversion_at_scale(device, observations, parameters):
     return f"{seconds:.2f} s for 3 iterations"
 
 
-def alone(function, device, threads, *arguments):
-    torch.set_num_threads(threads)
+def with_peak(function, device, *arguments):
     return f"{function(device, *arguments)} | {peak_gigabytes(device):.2f}"
 
 
@@ -195,9 +194,7 @@ def scale(device):
     for m, d in ((10**5, 10**3), (10**6, 10**3), (10**3, 10**5), (10**3, 10**6), (10**6, 10**5)):
         cases.append((f"Inversion, {m:.0e} observations, {d:.0e} parameters", inversion_at_scale, m, d))
     for work, function, *arguments in cases:
-        # A process of its own, so that the peak is this case's.
-        with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
-            print(f"| {work} | {pool.submit(alone, function, device, torch.get_num_threads(), *arguments).result()} |")
+        print(f"| {work} | {in_own_process(with_peak, torch.get_num_threads(), function, device, *arguments)} |")
 
 
 def whole_command(device):
@@ -217,18 +214,21 @@ def main():
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--threads", type=int, default=torch.get_num_threads())
     parser.add_argument("--seconds", type=float, default=8, help="for each comparison")
-    parts = ["solver", "kalman", "chaos", "scale", "command"]
+    parts = [*PEERS, "million", "coverage", "repeats", "scale", "command"]
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     given = parser.parse_args()
-    try:
-        import chaospy, iterative_ensemble_smoother, threadpoolctl  # noqa: E401, F401, I001
-    except ImportError as error:
-        sys.exit(f"The benchmark needs {error.name}. Run: pip install '.[benchmark]'")
+    for package in (package for part in given.only for package in PEERS.get(part, ())):
+        if not importlib.util.find_spec(package):
+            sys.exit(f"The benchmark needs {package}. Run: pip install '.[benchmark]'")
+    if torch.device(given.device).type == "cuda" and not torch.cuda.is_available():
+        sys.exit(f"--device {given.device} needs a CUDA device, but torch sees none.")
     warnings.filterwarnings("ignore", module="numpoly|chaospy")
     sys.stdout.reconfigure(line_buffering=True)
     torch.set_num_threads(given.threads)
     torch.manual_seed(0)
-    print(f"{hardware(given.device)}\n\n| Work | Peer | Ours, ms | Peer, ms | Ratio | Target |\n" + "|---" * 6 + "|")
+    print(hardware(given.device))
+    if racing := PEERS.keys() & given.only:
+        print("\n| Work | Peer | Ours, ms | Peer, ms | Ratio | Target |\n" + "|---" * 6 + "|")
     note = solver(given.device, given.seconds) if "solver" in given.only else ""
     if "kalman" in given.only:
         for size in ((75, 9, 100), (363, 22, 300), (10**4, 10**3, 100), (10**5, 10**4, 100)):
@@ -236,7 +236,13 @@ def main():
         esmda_run(given.device, given.seconds)
     if "chaos" in given.only:
         chaos(given.device, given.seconds)
-    print(f"\n{note} Peak memory so far, the peers' included: {peak_gigabytes(given.device):.2f} GB.")
+    if "many" in given.only:
+        benchmark_batches.many(given.device, given.seconds)
+    if racing - {"many"}:
+        print(f"\n{note} Peak memory so far, the peers' included: {peak_gigabytes(given.device):.2f} GB.")
+    for part in ("million", "coverage", "repeats"):
+        if part in given.only:
+            getattr(benchmark_batches, part)(given.device)
     if "scale" in given.only:
         scale(given.device)
     if "command" in given.only:

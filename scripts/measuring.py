@@ -1,9 +1,13 @@
 """What the benchmarks share: the hardware's description and fair timing."""
 
+import multiprocessing
 import os
 import platform
 import re
+import resource
+import sys
 import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import torch
@@ -46,3 +50,15 @@ def alternate(measures, seconds):
                 best[index] = min(best[index], measure())
         rounds += 1
     return best
+
+
+def peak_gigabytes(device):
+    if torch.device(device).type == "cuda":
+        return torch.cuda.max_memory_allocated(device) / 1e9
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
+
+
+def in_own_process(function, threads, *arguments):
+    """Call a function in a new process, so that the peak of memory is its own."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver"), torch.set_num_threads, (threads,)) as pool:
+        return pool.submit(function, *arguments).result()
