@@ -67,6 +67,11 @@ def test_a_grid_may_be_repeated_beside_each_column_if_its_copies_agree(read):
         read("t v t i\n0 1 0 10\n2 3 4 30", ["v", "i"], {"t": [1]})
 
 
+@pytest.mark.parametrize("text", ['"1,200.5",3', "1.200,5;3", "1 200,5; 3", "1200,5 3;", "1200.5,3"])
+def test_a_plain_list_keeps_groups_of_digits_together(read, text):
+    assert read(text) == [1200.5, 3]
+
+
 def test_fortrans_longest_exponents(read):
     assert read("0.15-100 -2.5+100 1.0E-100") == [0.15e-100, -2.5e100, 1e-100]
 

@@ -143,6 +143,12 @@ def test_names_hold_spaces_where_wider_gaps_part_the_columns(read):
     assert read("Well depth (m)   Time of day   y\n  12.5   8:30   1", "well depth") == {"well depth": [12.5], "y": [1]}
 
 
+def test_statistics_under_a_column_of_numbers_are_closing_notes(read):
+    assert read("x,y\n1,2\n2,4\n3,6\n\nMean,4\nSD,2") == {"x": [1, 2, 3], "y": [2, 4, 6]}
+    with pytest.raises(ValueError, match="line 3: expected a row of numbers"):
+        read("x,y\n1,2\nMean,2\n2,4")
+
+
 def test_case_tells_apart_only_short_names(read):
     assert read("t,T,y\n1,2,3", ["t", "T"]) == {"t": [1], "T": [2], "y": [3]}
 

@@ -11,7 +11,7 @@ from .decoding import read_bytes, to_lines
 from .header import NoHeader, Search, numbered_layout
 from .layout import Name, Table
 from .messages import Refusal, shown
-from .numbers import computed_number
+from .numbers import computed_number, parse_number
 from .rows import Rows
 
 # Fortran drops the E before three digits (1.5-100), lets a minus sign fill the gap between two fields
@@ -23,6 +23,7 @@ _FORTRAN = (
 _MAY_BE_FORTRAN = re.compile(r"[\d.][+\-qQ]")
 _PREAMBLE = re.compile(r"^\s*(@|variables\s*=)", re.IGNORECASE)  # of Grace's and Tecplot's tables
 _VECTOR = re.compile(r"(?<!\S)\(([-+.\deE]+(?: [-+.\deE]+)+)\)(?!\S)")  # OpenFOAM's (1 0 0)
+_GROUPED = re.compile(r'"-?[1-9]\d{0,2}(?:,\d{3})+\.\d*"')
 _STARS = re.compile(r"\*{3,}")
 
 
@@ -59,10 +60,9 @@ def listed_numbers(table: Table) -> list[list[float]]:
     """Return the numbers on each line of an output that holds nothing else, but for comments after "#"."""
     rows = []
     for line_number, line in enumerate(table.lines, 1):
-        line = line.partition("#")[0].replace('"', "")
-        mark = "," if ";" in line and "." not in line else "."
         row = []
-        for word in re.findall(r"[^\s;]+" if mark == "," else r"[^\s,;]+", line):
+        words, mark = _words(line.partition("#")[0])
+        for word in words:
             if (number := computed_number(word, mark)) is None:
                 message = f"expected only numbers in {table.place}, got {shown(word)} on line {line_number}"
                 raise Unreadable(message, "output_columns", _has_numbers(table))
@@ -70,6 +70,16 @@ def listed_numbers(table: Table) -> list[list[float]]:
         if row:
             rows.append(row)
     return rows
+
+
+def _words(line: str) -> tuple[list[str], str]:
+    """The cells of a line of a plain list, and its decimal mark. Only quotes or semicolons keep groups of digits."""
+    line = _GROUPED.sub(lambda cell: cell[0].replace(",", ""), line).replace('"', "")
+    cells = [cell for cell in line.split(";") if cell.strip()]
+    if ";" in line and "," in line and all(parse_number(cell, ",") is not None for cell in cells):
+        return cells, ","
+    mark = "," if ";" in line and "." not in line else "."
+    return re.findall(r"[^\s;]+" if mark == "," else r"[^\s,;]+", line), mark
 
 
 def table_columns(table: Table, names: Sequence[Name]) -> np.ndarray:

@@ -10,6 +10,7 @@ from .times import is_time
 
 _PLAIN_START = re.compile(r" *-?\d(?!/)")
 _SUMMARY = re.compile(r"((grand |sub)?totals?|sum|summe|gesamt|mean|average|avg|median|min|max|count):?")
+_STATISTIC = re.compile(rf"{_SUMMARY.pattern}|(sd|std\.? ?(dev)?|stdev|sem?|minimum|maximum|n)[.:]?")
 
 
 class Rows:
@@ -138,6 +139,8 @@ class Rows:
             return words > numbers or (words == numbers and not starts_as_number(cells[0]))
         if not self.telling:
             return not shaped
+        if telling and _STATISTIC.fullmatch(name_key(telling[0])):
+            return True  # "Mean" where a time belongs is no measurement
         enough = numbers >= self.table.fewest_numbers and not self.layout.grid
         if enough and (self.layout.delimiter == SPACES or words <= self.layout.width):
             return False
