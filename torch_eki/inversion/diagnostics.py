@@ -20,12 +20,8 @@ _COLLAPSED_SHARE = 0.2
 _STRAINED = 2.5  # in prior deviations: enough to be a suspect once the fit is poor
 _CONFLICT = 1e-6  # the chance of so extreme a row or parameter, when nothing else is amiss; real data have long tails
 _OWN_NOISE = 0.3  # of the stated noise; less widens a posterior by under 5 %
-_UNUSED_AT_START, _UNUSED_LATER = (
-    3,
-    15,
-)  # standard deviations that a stop may leave; the paper's rule always leaves some
+_UNUSED_AT_START, _UNUSED_LATER = 3, 15  # standard deviations that a stop may leave; the paper's rule leaves some
 _NEAR_BOUND = 0.7  # in prior deviations: the outer quarter of the prior
-_RIDGE = 0.9  # a correlation
 
 
 def linearized_anomalies(members: Tensor, outputs: Tensor, answer: Tensor) -> Tensor:
@@ -153,9 +149,9 @@ def spread_warning(prior: Prior, verdict: Verdict) -> str | None:
         level, column = divmod(int(found.errors.argmax()), prior.dimension)
         fault = f"the {100 * LEVELS[level]:.0f} % quantile of {prior.names[column]} is off by"
         fault = f"{fault} about {found.error:.1f} standard deviations"
-        if not verdict.off:
-            column = int(found.widths.argmin())
-            fault = f"the spread of {prior.names[column]} is about {found.width:.0%} of the posterior's"
+        if not verdict.off and (misjudged := found.misjudged) is not None:
+            column, width = misjudged, float(found.widths[misjudged])
+            fault = f"the spread of {prior.names[column]} is about {width:.0%} of the posterior's"
         sentences = [f"The true model contradicts this Gaussian answer: {fault}.", _cause(prior, found, column)]
     if verdict.pressed is not None:
         sentences.append(f"The posterior of {prior.names[verdict.pressed]} is pressed against a bound of its prior,")
@@ -169,32 +165,38 @@ def _cause(prior: Prior, found: Comparison, column: int) -> str:
     """Describe the shape of the posterior along one parameter."""
     values = prior.to_physical(found.draws)
     low, middle, high = values[:, column].quantile(values.new_tensor(LEVELS)).tolist()
-    ends = prior.to_physical(torch.outer(values.new_tensor([-8, -7, 7, 8]), torch.ones_like(values[0])))[
-        :, column
-    ].tolist()
+    far = torch.outer(values.new_tensor([-8, -7, 7, 8]), torch.ones_like(values[0]))
+    ends = prior.to_physical(far)[:, column].tolist()
     name, reach = prior.names[column], (high - low) / 4
     score, shapes = float(found.draws[:, column].median()), []
     for end, before, quantile, side in ((ends[0], ends[1], low, -1), (ends[3], ends[2], high, 1)):
         if side * score > _NEAR_BOUND and abs(end - before) < 1e-3 * reach and abs(quantile - end) < reach:
             shapes.append(f"Its posterior is pressed against the bound at {end if abs(end) > 1e-3 * reach else 0:.4g}.")
-    correlations = found.draws.T.corrcoef().reshape(prior.dimension, -1)[column].abs().nan_to_num()
-    correlations[column] = 0
-    if correlations.max() > _RIDGE:
-        pair = f"{name} and {prior.names[int(correlations.argmax())]}"
-        shapes.append(f"The posterior is a ridge: the data determine a combination of {pair} better than either.")
+    if partners := found.partners[column]:
+        names = f"{', '.join(prior.names[j] for j in partners)} and {name}"
+        shapes.append(f"The posterior is a ridge: the data determine a combination of {names} better than each.")
     if not shapes and (found.bent or abs(high + low - 2 * middle) > reach / 2):
         return "The posterior is bent or skewed."
     return " ".join(shapes) or "The steps were too long for this model, or the members too few."
 
 
-def stochastic_warning(difference: Tensor) -> str | None:
-    """Judge the (observed,) `difference` between the whitened outputs of two solves at one point."""
-    size = float(difference.square().mean().div(2).sqrt())
+def scatter(latent: Tensor, residuals: Tensor) -> float:
+    """Return what no linear function of (n, d) `latent` explains of (n, observed) `residuals`; n > d + 1.
+
+    The unit is a noise deviation an observation.
+    """
+    basis = torch.linalg.qr(torch.nn.functional.pad(latent, (1, 0), value=1.0), mode="complete").Q
+    return float((basis[:, latent.shape[1] + 1 :].T @ residuals).square().mean().sqrt())
+
+
+def stochastic_warning(size: float) -> str | None:
+    """Judge the `size` of a model's own noise."""
     if not size > _OWN_NOISE:
         return None
     return (
-        f"The model is stochastic: two solves at the estimate show noise of its own, {size:.2g} times the stated "
-        "noise, which the spread does not include. Average several runs in each solve, or add it to noise_std."
+        f"The model is stochastic or rough: solves that all but coincide show noise of its own, {size:.2g} times the "
+        "stated noise, which the spread does not include. Average several runs in each solve, tighten the solver's "
+        "tolerance, or add that noise to noise_std."
     )
 
 

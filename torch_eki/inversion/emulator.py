@@ -12,6 +12,7 @@ from ..problem.priors import Prior
 from ..randomness import RandomStream
 from ..sampling import smc
 from ..surrogates.kernel import KernelFit
+from .ridges import follow_ridges
 
 _MOST_POINTS = 150  # beyond one a parameter
 _LENGTHS = (2.0, 10.0)  # of the kernel, in units of the points' distance from the answer
@@ -19,6 +20,7 @@ _NUGGETS = (1e-13, 1e-8, 1e-3)  # from a smooth model to a rough one
 _PARTICLES = 1000  # their 5 % quantile is good to 0.07 standard deviations
 _WIDER = 1.5  # than the answer, where the sampler starts, so that it sees the tails
 _STAGES, _EFFORT = 6, smc.Effort(least=4, most=12, memory=0.4)
+_MOST_FOLLOWED = 15  # parameters: following a ridge takes all slopes at every draw
 _CURVATURE = 0.1  # a correction's quadratic terms, as a share of its linear ones' variance
 
 Emulator = Callable[[Tensor], Tensor]  # from (n, d) latent points to (n, k) values
@@ -115,4 +117,11 @@ def sample(residuals: Emulator, answer: Gaussian, random: RandomStream) -> tuple
             particles = smc.evaluate(smc.move(particles, base, _EFFORT, random), target)
         if particles.power == 1:
             break
-    return answer.latent(particles.points), stages
+
+    def stacked(standard: Tensor) -> Tensor:
+        latent = answer.latent(standard)
+        return torch.cat([residuals(latent), latent], 1)
+
+    bent = stages > 1 and len(answer.mean) <= _MOST_FOLLOWED
+    followed = follow_ridges(stacked, particles.points, _PARTICLES, random) if bent else None
+    return answer.latent(particles.points if followed is None else followed), stages

@@ -17,10 +17,12 @@ from . import diagnostics
 from .spread_test import SpreadTest, Verdict
 
 _UNEXPLAINED = 0.15  # of the noise: if fits miss the true solves by more, the model may have noise of its own
+_NUDGE, _PLACES = 0.01, (1, -1, 2, -2)  # a step that changes the outputs by this share of the noise, and its multiples
+_SPARE_SOLVES = 5  # beyond a linear fit's; the fewer, the nearer, and the less a smooth model bends among them
 
 
 class FinalCheck:
-    """The true model is asked for the estimate, for at most six points of its spread, and for the estimate again.
+    """The true model is asked for the estimate, for at most six points of its spread, and just beside the estimate.
 
     Args:
         step: The last step.
@@ -76,6 +78,8 @@ class FinalCheck:
         if self.target is None and not (poor or unconfirmed) and (hovering or not unfinished):
             verdict = yield from self._test_spread(prediction)
             unfinished = None if verdict.confirmed else unfinished
+        elif self.target is not None and not self.published:
+            verdict = Verdict(unexplained=self._unexplained(prediction))
         doubts = [
             diagnostics.poor_fit_warning(problem, self.mean, prediction, better) if poor else None,
             better if self.target is None and not poor else None,
@@ -110,13 +114,44 @@ class FinalCheck:
             return (yield from test.of_predictions(self.members, self.outputs))
         return (yield from test.of_surrogate(self.surrogate.surrogate_at, self.surrogate.kept()))
 
+    def _unexplained(self, prediction: Tensor) -> float:
+        """Return how far a smooth fit misses the solves near the estimate, whose true `prediction` is (observations,).
+
+        The unit is a noise deviation an observation. With too few solves to tell, it is infinite.
+        """
+        solves = self.surrogate.kept() if self.surrogate else (self.members, self.outputs)
+        if solves is None:
+            assert self.surrogate is not None
+            outputs = torch.cat([prediction[None], self.surrogate.surrogate_at(self.mean[None])])
+            return float(self.problem.residuals(outputs).diff(dim=0).square().mean().sqrt())
+        if (spare := min(_SPARE_SOLVES, len(solves[0]) - len(self.mean) - 1)) < 1:
+            return math.inf
+        rows = (solves[0] - self.mean).norm(dim=1).argsort()[: len(self.mean) + 1 + spare]
+        return diagnostics.scatter(solves[0][rows] - self.mean, self.problem.residuals(solves[1][rows]))
+
     def _test_repeatability(self, prediction: Tensor) -> Solving[str | None]:
-        """Solve the mean again, and compare with its true (observations,) `prediction`."""
-        latent, outputs = yield from self._solve(self.mean[None])
-        if not len(latent) or not torch.equal(latent[0], self.mean):
-            return None
-        first, second = self.problem.residuals(torch.stack([prediction, outputs[0]]))
-        return diagnostics.stochastic_warning(first - second)
+        """Solve so near the mean that a smooth model would repeat its true (observations,) `prediction`.
+
+        If it does not, more solves along the same line tell scatter from a steep slope.
+        """
+        member, residuals = self.members[-1], self.problem.residuals(prediction[None])
+        change = float((self.problem.residuals(self.outputs) - residuals).square().mean().sqrt())
+        places, size = [0], 0.0
+        for place in _PLACES:
+            point = self.mean.lerp(member, place * _NUDGE / max(1.0, change))
+            latent, outputs = yield from self._solve(point[None])
+            if not len(latent) or not torch.equal(latent[0], point):
+                continue
+            places, residuals = [*places, place], torch.cat([residuals, self.problem.residuals(outputs[:1])])
+            if len(places) == 2:
+                if float(residuals.diff(dim=0).square().mean().sqrt()) < 2 * _NUDGE:
+                    break
+                continue
+            # Noise that all outputs share can be small by chance, so a small scatter is measured again.
+            size = diagnostics.scatter(residuals.new_tensor(places)[:, None], residuals)
+            if size < _NUDGE or diagnostics.stochastic_warning(size):
+                break
+        return diagnostics.stochastic_warning(size)
 
     def _solve(self, points: Tensor) -> Solving[tuple[Tensor, Tensor]]:
         """Solve (n, parameters) latent `points` and fill the method's batch, as far as the budget allows."""

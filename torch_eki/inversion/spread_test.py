@@ -1,10 +1,11 @@
 """Tests the spread of a posterior rule's answer against the true model.
 
 The solves near the answer give an emulator, whose posterior is sampled and compared with the answer. Where those
-solves leave doubt, a few more are made: at both ends of the answer's two main axes, and then in the tails of the
-parameter that is most in dispute.
+solves leave doubt, at most six more are made: at both ends of the answer's two main axes if there are few solves
+across its spread, and in the tails of the parameters that are most in dispute.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -24,11 +25,17 @@ _SCORES = (-1.645, 0.0, 1.645)
 _REACH = 2.0  # of the first solves, in standard deviations: just beyond the quantiles that are reported
 _STAND_INS, _STAND_IN_REACH = 150, 1.5  # draws of a surrogate, wide enough to hold the tails
 _EXACT = 1e-4  # in noise deviations: a fit this good leaves nothing to ask
-_TAIL = 0.025  # the share of the posterior beyond each of the last solves
-# Estimated errors, in standard deviations: one that needs no more solves, and those that may be 1 in truth.
-_CLEAR, _WRONG, _WRONG_IF_SHAKY = 0.45, 0.85, 0.5
-_NARROW, _NARROW_IF_SHAKY = 0.78, 0.88  # of the posterior's width
-_SURPRISE = 2.5  # in log density: a fit this far off could have lost or invented a whole tail
+_TAIL = 0.01  # the share of the posterior beyond each of the last solves
+_CLEAR = 0.45  # an estimated error, in standard deviations, that needs no more solves
+# An estimated error may be 1 in truth from here on: if the emulator is precise, if it is fair, and if it is shaky.
+_WRONG_IF_PRECISE, _WRONG, _WRONG_IF_SHAKY = 0.86, 0.76, 0.55
+_PRECISE, _SHAKY = 0.1, 4.0  # an emulator's error in log density, far out in a tail
+_SURPRISE = 2.5  # the same across the spread: a fit this far off could have lost or invented a whole tail
+_ROUGH = 0.2  # in noise deviations an observation: an emulator's error at a solve left out
+_NARROW = 0.6  # of the posterior's width
+# Along a ridge that keeps this much of the prior's spread, the width is all that an answer says: it must be closer.
+_FLAT, _NARROW_RIDGE = 0.9, 0.84
+_RIDGE, _JOINT_RIDGE, _PARTNERS = 0.9, 0.99, 3  # a correlation with one parameter or with all, and how many are named
 _INFORMED, _PRESSED = 0.8, 0.6  # a latent spread that the data have narrowed, and a skew that moves a quantile
 _BENT_STAGES = 3  # each stage of the sampler halves the overlap with the Gaussian
 
@@ -61,10 +68,36 @@ class Comparison:
     def width(self) -> float:
         return float(self.widths.min())
 
+    @functools.cached_property
+    def partners(self) -> list[list[int]]:
+        """For each parameter, those with which it trades off along a ridge, the closest first."""
+        matrix = self.draws.T.corrcoef().reshape(len(self.widths), -1).nan_to_num().fill_diagonal_(1 + 1e-12)
+        inverse = torch.linalg.inv_ex(matrix).inverse
+        # A row holds the slopes of one parameter on all others, and 1 / its diagonal is the variance that they leave.
+        tied = inverse.diagonal() > 1 / (1 - _JOINT_RIDGE**2)
+        sizes = torch.where(tied[:, None], inverse / inverse.diagonal()[:, None], matrix * (matrix.abs() > _RIDGE))
+        sizes, columns = sizes.abs().fill_diagonal_(0).topk(min(_PARTNERS, len(sizes)))
+        pairs = zip(sizes.tolist(), columns.tolist(), strict=True)
+        return [[j for size, j in zip(*pair, strict=True) if size > pair[0][0] / 3] for pair in pairs]
+
+    @property
+    def misjudged(self) -> int | None:
+        """The parameter whose spread is wrong, if there is one."""
+        if self.width < _NARROW:
+            return int(self.widths.argmin())
+        faults = self.widths.log().abs() * self.widths.new_tensor([bool(found) for found in self.partners])
+        if not faults.max() > -math.log(_NARROW_RIDGE):
+            return None
+        widest = torch.linalg.svdvals(self.draws - self.draws.mean(0))[0] / math.sqrt(len(self.draws))
+        return int(faults.argmax()) if widest > _FLAT else None
+
     @property
     def bent(self) -> bool:
         """Whether the posterior is far from the answer's Gaussian as a whole, whatever its marginals are."""
         return self.stages >= _BENT_STAGES
+
+
+Compare = Callable[[Tensor, Tensor, Comparison | None], Comparison]  # the test's solves, and its last comparison
 
 
 @dataclass(frozen=True)
@@ -90,25 +123,24 @@ class Verdict:
         return self.surprise > _SURPRISE
 
     @property
-    def shaky(self) -> bool:
-        """Whether a fit was caught out. The emulator then tends to cut the tails off, and so to hide an error."""
-        return self.surprised or self.doubt > _SURPRISE
-
-    @property
     def off(self) -> bool:
-        """Whether a quantile is wrong."""
-        return self.comparison is not None and self.comparison.error > (_WRONG_IF_SHAKY if self.shaky else _WRONG)
+        """Whether a quantile is wrong. A shaky emulator tends to cut the tails off, and so to hide an error."""
+        if (found := self.comparison) is None:
+            return False
+        if self.doubt > _SHAKY or found.unexplained > _ROUGH:
+            return found.error > _WRONG_IF_SHAKY
+        return found.error > (_WRONG_IF_PRECISE if self.doubt < _PRECISE else _WRONG)
 
     @property
     def wrong(self) -> bool:
         if self.comparison is None:
             return self.surprised or self.pressed is not None
-        return self.off or self.comparison.width < (_NARROW_IF_SHAKY if self.shaky else _NARROW)
+        return self.off or self.comparison.misjudged is not None
 
     @property
     def confirmed(self) -> bool:
-        """Whether the answer is clearly right, which is more than not wrong."""
-        return self.comparison is not None and self.comparison.error < _CLEAR and not self.wrong
+        """Whether the answer was compared with the posterior, and passed."""
+        return self.comparison is not None and not self.wrong
 
 
 class SpreadTest:
@@ -138,10 +170,11 @@ class SpreadTest:
         """Test with the last members, (n, parameters) `latent`, and their true (n, observations) `outputs`."""
         if self.answer is None or len(latent) <= latent.shape[1]:
             return Verdict(pressed=self._pressed())
-        latent, outputs = torch.cat([self.mean[None], latent]), torch.cat([self.prediction[None], outputs])
-        found, doubt = self._from_solves(latent, outputs), 0.0
-        if (found.error > _CLEAR or found.width < _NARROW or found.bent) and not self._linear(latent, outputs):
-            found, doubt, _ = yield from self._probe(latent, outputs, self._from_solves)
+        compare = functools.partial(self._from_solves, (latent, outputs))
+        found, doubt = compare(self.mean[None], self.prediction[None], None), 0.0
+        unclear = found.error > _CLEAR or found.misjudged is not None or found.bent
+        if unclear and not self._linear(latent, outputs):
+            found, doubt, _ = yield from self._probe(_tails(found, 2), compare)
         return Verdict(found, doubt=doubt, unexplained=found.unexplained)
 
     def of_predictions(self, latent: Tensor, outputs: Tensor) -> Solving[Verdict]:
@@ -154,13 +187,10 @@ class SpreadTest:
 
     def of_surrogate(self, surrogate: Emulator, kept: tuple[Tensor, Tensor] | None) -> Solving[Verdict]:
         """Test a `surrogate` of the outputs, given the true solves that its method `kept`, if any."""
-
-        def compare(latent: Tensor, outputs: Tensor) -> Comparison:
-            if kept is None:
-                return self._from_surrogate(surrogate, latent, outputs)
-            # The kept solves hold the mean already.
-            return self._from_solves(torch.cat([kept[0], latent[1:]]), torch.cat([kept[1], outputs[1:]]))
-
+        compare = functools.partial(self._from_surrogate, surrogate)
+        if kept is not None:
+            others = (kept[0] != self.mean).any(1)
+            compare = functools.partial(self._from_solves, (kept[0][others], kept[1][others]))
         latent, outputs = self.mean[None], self.prediction[None]
         exact = self._linear(*kept) if kept else self._gaps(surrogate, latent, outputs).norm() < _EXACT
         if self.answer is None:
@@ -168,32 +198,28 @@ class SpreadTest:
             if not exact:
                 latent, outputs = yield from self._add(latent, outputs, self._ends())
         elif exact:
-            verdict = Verdict(compare(latent, outputs))
+            verdict = Verdict(compare(latent, outputs, None))
         else:
-            found, doubt, (latent, outputs) = yield from self._probe(latent, outputs, compare)
+            found, doubt, (latent, outputs) = yield from self._probe(self._ends(), compare)
             verdict = Verdict(found, doubt=doubt)
         true, gaps = self.problem.residuals(outputs), self._gaps(surrogate, latent, outputs)
         errors = (true.square().sum(1) - (true - gaps).square().sum(1)) / 2
         surprise = float((errors - errors[0]).norm()) / math.sqrt(max(1, len(errors) - 1))
         return replace(verdict, surprise=surprise, unexplained=float(gaps.square().mean().sqrt()))
 
-    def _probe(
-        self, latent: Tensor, outputs: Tensor, compare: Callable[[Tensor, Tensor], Comparison]
-    ) -> Solving[tuple[Comparison, float, tuple[Tensor, Tensor]]]:
-        """Add two rounds of solves to (n, parameters) `latent` and (n, observations) `outputs`.
+    def _probe(self, first: Tensor, compare: Compare) -> Solving[tuple[Comparison, float, tuple[Tensor, Tensor]]]:
+        """Solve the (4, parameters) `first` points, and then the tails of the parameter that is most in dispute.
 
         Returns the comparison by them all, the first round's error in log density at the second, and the solves.
         """
-        latent, outputs = yield from self._add(latent, outputs, self._ends())
-        found, known = compare(latent, outputs), len(latent)
-        order = found.draws[:, int(found.errors.amax(0).argmax())].argsort()
-        tail = int(_TAIL * len(order))
-        latent, outputs = yield from self._add(latent, outputs, found.draws[order[[tail, -1 - tail]]])
+        latent, outputs = yield from self._add(self.mean[None], self.prediction[None], first)
+        found, known = compare(latent, outputs, None), len(latent)
+        latent, outputs = yield from self._add(latent, outputs, _tails(found, 1))
         if len(latent) == known:
             return found, 0.0, (latent, outputs)
         true, expected = self.problem.residuals(outputs[known:]), found.emulator(latent[known:])
         doubt = float((true.square().sum(1) - expected.square().sum(1)).abs().max()) / 2
-        return compare(latent, outputs), doubt, (latent, outputs)
+        return compare(latent, outputs, found), doubt, (latent, outputs)
 
     def _add(self, latent: Tensor, outputs: Tensor, points: Tensor) -> Solving[tuple[Tensor, Tensor]]:
         """Solve (rows, parameters) `points`, and append them to (n, parameters) and (n, observations)."""
@@ -217,15 +243,25 @@ class SpreadTest:
         skew = self.mean.abs() * std * (std < _INFORMED) * self.problem.prior.uniform
         return int(skew.argmax()) if skew.max() > _PRESSED else None
 
-    def _from_solves(self, latent: Tensor, outputs: Tensor) -> Comparison:
+    def _from_solves(
+        self, earlier: tuple[Tensor, Tensor], latent: Tensor, outputs: Tensor, last: Comparison | None
+    ) -> Comparison:
+        """Emulate the test's own solves, and the nearest of the run's `earlier` ones."""
         assert self.answer is not None
-        rows = nearest(self.answer, latent)
-        return self._from_residuals(latent[rows], self.problem.residuals(outputs[rows]))
+        rows = nearest(self.answer, earlier[0])
+        latent, outputs = torch.cat([latent, earlier[0][rows]]), torch.cat([outputs, earlier[1][rows]])
+        return self._from_residuals(latent, self.problem.residuals(outputs))
 
-    def _from_surrogate(self, surrogate: Emulator, latent: Tensor, outputs: Tensor) -> Comparison:
+    def _from_surrogate(
+        self, surrogate: Emulator, latent: Tensor, outputs: Tensor, last: Comparison | None
+    ) -> Comparison:
         """Stand in for true solves with the surrogate's, corrected by the few that there are."""
         assert self.answer is not None
         points = self.answer.latent(_STAND_IN_REACH * self.random.normal(_STAND_INS, len(self.mean)))
+        if last is not None:  # half of them follow the posterior as far as it is known
+            moved = last.draws[:: 2 * len(last.draws) // _STAND_INS]
+            points[: len(moved)] = moved + (points[: len(moved)] - self.mean) / 3
+        points = torch.cat([latent, points])
         corrections = correction(self.answer, latent, self._gaps(surrogate, latent, outputs), points)
         return self._from_residuals(points, self.problem.residuals(surrogate(points)) + corrections)
 
@@ -255,6 +291,13 @@ class SpreadTest:
         basis, residuals = basis[:, values > 1e-10 * values[0]], residuals - residuals.mean(0)
         left = residuals - basis @ (basis.T @ residuals)
         return basis.shape[1] + 1 < len(latent) and float(left.norm(dim=1).max()) < _EXACT
+
+
+def _tails(found: Comparison, count: int) -> Tensor:
+    """Return (n, parameters) draws from both tails of the `count` parameters that are most in dispute."""
+    errors, tail = found.errors.amax(0), int(_TAIL * len(found.draws))
+    order = found.draws[:, errors.topk(min(count, len(errors))).indices].argsort(0)
+    return found.draws[order[[tail, -1 - tail]].flatten()].unique(dim=0)
 
 
 def _as_reported(prior: Prior, latent: Tensor) -> Tensor:
