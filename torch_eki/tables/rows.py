@@ -43,7 +43,7 @@ class Rows:
         flat: list[str] = []
         numbers: list[int] = []
         unmeasured: list[tuple[list[str], int]] = []  # labels alone are rows if more follow, and notes if not
-        spoilt = None  # in a program's log this is an error only if more rows follow
+        spoilt: ValueError | None = None  # in a program's log this is an error only if more rows follow
         footnote, resume, first = None, layout.header_lines.stop, (self.telling or wanted)[0]
         for index, line in enumerate(table.lines):
             if index < resume or not line.strip():
