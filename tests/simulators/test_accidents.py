@@ -2,6 +2,7 @@
 
 import errno
 import itertools
+import math
 import multiprocessing
 import os
 import random
@@ -228,6 +229,21 @@ def test_what_a_program_writes_as_the_scheduler_ends_the_job_is_not_used(number,
     script = f"if mkdir {tmp_path}/once; then {early}; fi; echo {{k}} > output.txt"
     with handling(number, lambda *_: None):
         assert eki.Command(["sh", "-c", script])(POINTS, ["k"]).flatten().tolist() == [first, 2, 3]
+
+
+@pytest.mark.parametrize("status", [0, 1])
+def test_a_program_that_slurm_signals_before_this_process_is_run_again(status, tmp_path, monkeypatch):
+    monkeypatch.setattr(accidents, "_WARNING_SECONDS", 60)
+    monkeypatch.setattr(accidents.signals, "_continued", accidents.signals._continued)  # to be restored
+
+    def end(*_):
+        accidents.signals._continued = -math.inf
+
+    late = f"while kill -0 $$; do sleep 0.02; done; sleep 0.2; kill -TERM {os.getpid()}"
+    early = f"kill -CONT {os.getpid()}; ({late}) & echo 99 > output.txt; exit {status}"
+    script = f"if mkdir {tmp_path}/once; then {early}; fi; echo {{k}} > output.txt"
+    with handling(signal.SIGTERM, end):
+        assert torch.equal(eki.Command(["sh", "-c", script])(POINTS, ["k"]), POINTS)
 
 
 @pytest.mark.parametrize("kind", ["program", "function"])

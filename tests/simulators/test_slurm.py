@@ -48,15 +48,15 @@ def test_a_requeued_job_ends_as_if_nothing_had_happened(slurm, simulator, cli, t
     def restarted(count):
         return lambda: f"Restarts={count}" in slurm.run("scontrol", "show", "job", job) and not simulator.running()
 
-    simulator.hold(after=2)
+    simulator.hold(after=1)  # where both workers are held, so that no solve is between its end and its record
     with slurm.start([*COMMAND, simulator.problem, "launcher=slurm", "problem.model.workers=2"], tmp_path) as command:
-        simulator.wait_until_held(1, command)
+        simulator.wait_until_held(2, command)
         (job,) = slurm.jobs()
         assert "NumCPUs=2" in slurm.run("scontrol", "show", "job", job)
         slurm.run("scontrol", "requeue", job)  # as a pre-emption does
         until(restarted(1))
-        simulator.hold(after=5)
-        simulator.wait_until_held(1, command)
+        simulator.hold(after=4)
+        simulator.wait_until_held(2, command)
         slurm.run("scancel", "--signal=USR2", job)  # the warning before the time limit
         until(restarted(2))
         simulator.let_go()

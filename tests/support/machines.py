@@ -20,7 +20,7 @@ cd "$(dirname "$0")"
 if [ -e hold ] && [ "$(cat finished | wc -l)" -ge "$(cat hold)" ]; then
     setsid sh -c 'while [ -e hold ]; do sleep 0.05; done' "$0" &
     echo >> held
-    wait
+    wait $! || exit
 fi
 awk -v k="$1" 'BEGIN { printf "%.17g %.17g\\n", k, k * k }' > "$2"
 echo "$1 ${SLURM_JOB_ID:-here}" >> finished

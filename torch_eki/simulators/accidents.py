@@ -2,6 +2,7 @@
 
 import atexit
 import errno
+import math
 import os
 import signal
 import subprocess
@@ -19,6 +20,7 @@ from .warden import STOP_SIGNALS
 
 POLL_SECONDS = 0.1  # between two looks at whether a solve is still wanted
 _PAUSE_SECONDS = 1.0  # a look that comes later than this means that the process was suspended
+_WARNING_SECONDS = 2.0  # after SIGCONT, within which Slurm's SIGTERM reaches every process of a job
 _FULL = ("ENOSPC", "EDQUOT")
 _FAULTY = ("EFBIG", "EROFS", "EIO", "ESTALE", "ENOMEM", "EMFILE", "ENFILE", "EAGAIN")
 FULL_DISK = tuple(getattr(errno, name) for name in _FULL if hasattr(errno, name))
@@ -83,6 +85,7 @@ class Signals:
         self.count = self.endings = 0
         self._raised: BaseException | None = None
         self._watching = False
+        self._continued = -math.inf
 
     @contextmanager
     def watched(self) -> Iterator[None]:
@@ -92,6 +95,8 @@ class Signals:
             return
         handlers = {number: signal.getsignal(number) for number in STOP_SIGNALS}
         wrappers = {number: self._wrapped(handler) for number, handler in handlers.items() if callable(handler)}
+        if os.name == "posix" and (handler := signal.getsignal(signal.SIGCONT)) is not None:
+            handlers[signal.SIGCONT], wrappers[signal.SIGCONT] = handler, self._noting(handler)
         try:
             self._watching = True
             for number, wrapper in wrappers.items():
@@ -107,6 +112,21 @@ class Signals:
         """Raise again what a handler has raised in this thread."""
         if self._raised is not None and threading.current_thread() is threading.main_thread():
             raise self._raised
+
+    def ended_since(self, endings: int) -> bool:
+        """Say whether `endings` has grown. Slurm begins to end a job with SIGCONT, so after that, wait and see."""
+        deadline = self._continued + _WARNING_SECONDS
+        while self.endings <= endings and time.monotonic() < deadline:
+            time.sleep(POLL_SECONDS / 10)
+        return self.endings > endings
+
+    def _noting(self, handler: Any) -> Callable[[int, FrameType | None], None]:
+        def wrapper(number: int, frame: FrameType | None) -> None:
+            self._continued = time.monotonic()
+            if callable(handler):
+                handler(number, frame)
+
+        return wrapper
 
     def _wrapped(self, handler: Callable[..., Any]) -> Callable[[int, FrameType | None], None]:
         def wrapper(number: int, frame: FrameType | None) -> None:

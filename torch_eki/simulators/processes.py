@@ -62,6 +62,7 @@ def run_program(arguments: Sequence[str], folder: Path, timeout: float | None) -
         # A scheduler signals a job's processes one by one, and a program may answer with any status.
         time.sleep(_SETTLING_SECONDS)
     _check_room(folder, status)
+    told_to_end = signals.ended_since(endings)
     if recall is not None and recall.issued:
         raise Abandoned
     if status is None:
@@ -70,7 +71,7 @@ def run_program(arguments: Sequence[str], folder: Path, timeout: float | None) -
         raise Killed(f"the program was killed by {name}")
     if status != 0:
         raise SolveFailed(f"the program exited with status {status}")
-    if signals.endings > endings:  # many answer the scheduler's signal by writing what they have so far
+    if told_to_end:  # many answer the scheduler's signal by writing what they have so far
         raise Killed("the job was told to end while the program ran")
 
 

@@ -141,9 +141,7 @@ class SlurmJobs(Executor):
         job = call.job
         if job.paths.result_pickle.exists():
             returned, value = job.result()
-            with suppress(OSError):
-                job.paths.submission_file.resolve().unlink()  # a link to a script outside the job's folder
-            shutil.rmtree(job.paths.folder, ignore_errors=True)
+            _remove(job.paths.folder)
             if not returned:
                 raise value
             if call.future.set_running_or_notify_cancel():
@@ -170,6 +168,15 @@ class SlurmJobs(Executor):
             ).stdout
             return dict(re.findall(r"^(\d+) (\w+)", text, re.MULTILINE))
         return None
+
+
+def _remove(folder: Path) -> None:
+    """Remove a finished job's folder, and the link to its script that submitit leaves beside it."""
+    shutil.rmtree(folder, ignore_errors=True)
+    for link in folder.parent.glob(".submission_file_*"):
+        with suppress(OSError):
+            if link.readlink().parent.name == folder.name:
+                link.unlink()
 
 
 def _in_job(function: Callable[[], Any]) -> tuple[bool, Any]:
