@@ -28,10 +28,11 @@ class Descent:
         self.ledger, self.finest = ledger, finest
         self.latest: Minimum | None = None  # of the descent under way, should the budget end it
 
-    def run(self, start: Solve, known: list[Minimum], patience: float) -> Solving[Minimum | None]:
+    def run(self, start: Solve, known: list[Minimum], patience: float, finish: bool = False) -> Solving[Minimum | None]:
         """Return a new minimum, or the one of `known` to which the descent leads.
 
-        Returns None if it is still far behind those after `patience` solves.
+        Returns None if it is still far behind those after `patience` solves. Unless it must `finish`, even the
+        first descent is given up where it levels out at a misfit that leaves much of the data unexplained.
         """
         ledger, dimension, first = self.ledger, len(start.latent), len(self.ledger.solves)
         if (joined := _joined(known, start, ledger.residuals([start])[0])) is not None:
@@ -52,6 +53,8 @@ class Descent:
             arrived = promise < 0.1 * (dimension + 2) or radius < 0.3 * self.finest
             arrived |= crashes >= _CRASHES and radius < float(model.curvatures[-1] ** -0.5)
             hopeless = promise < (0.25 if fresh else 0.05) * (here.cost - best - NEGLIGIBLE)
+            if not known and not finish and promise < 0.05 * here.cost and ledger.best_fit().lost:
+                hopeless = True  # other starts come first
             if (fresh and hopeless) or (arrived and (fresh or 0.6 < ratio < 1.5)):
                 return Minimum(model, stencil, arrived)
             if not fresh and (arrived or hopeless or failures >= 3 + dimension // 6):

@@ -84,7 +84,12 @@ class Fit:
     @property
     def poor(self) -> bool:
         """Whether the fit looks like that of a wrong basin."""
-        return bool(self.unexplained[:-1].any() or (self.too_large and self.unexplained[-1]))
+        return bool(self.unexplained[:-1].any() or self.lost)
+
+    @property
+    def lost(self) -> bool:
+        """Whether it is `poor` by noise that was given."""
+        return self.too_large and bool(self.unexplained[-1])
 
     @property
     def doubtful(self) -> bool:

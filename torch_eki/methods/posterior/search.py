@@ -34,7 +34,7 @@ class Search:
         self.roughness, self.descent = Roughness(0.0, 0.0), Descent(ledger, 0.0)
         self._candidates = [solve for solve in ledger.solves if math.isfinite(solve.cost)]
         self._starts: list[Solve] = []
-        self._screenings = 0
+        self._screenings, self._resumed = 0, False
         self._patience = 0  # solves; a twin of a good fit should be about as easy to reach as that was
         self._fruitless = 0  # descents since the last that found a mode
         self._agreeing = 0  # those of them that led to the best one
@@ -63,8 +63,11 @@ class Search:
 
     @property
     def finished(self) -> bool:
-        if not self.minima:
-            return False
+        return bool(self.minima) and self._enough and (self.best.settled or self._resumed)
+
+    @property
+    def _enough(self) -> bool:
+        """Whether further starts are unlikely to find anything."""
         if len(self._starts) >= _MOST_DESCENTS:
             return True
         if self.overtaken:
@@ -92,6 +95,11 @@ class Search:
 
     def descend(self) -> Solving[None]:
         """Make one descent."""
+        if self.minima and self._enough:  # nothing better was found, so the best is followed to its bottom
+            best, self._resumed = self.best, True
+            found = yield from self.descent.run(best.model.solve, [], math.inf, finish=True)
+            self.minima = [found or best if minimum is best else minimum for minimum in self.minima]
+            return
         start = (self.minima and self.overtaken) or (yield from self._next_start())
         if not self.minima:
             self.roughness = yield from measure_roughness(self.ledger, start, self.random)
