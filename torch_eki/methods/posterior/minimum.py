@@ -5,8 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..model import Solving
 from .ledger import Ledger, Solve
 
+_PASS = 1.0  # how far above the higher of two minima the way between them may rise, in cost
 _AIM = 0.3  # a step that would land within this share of its distance to a minimum is taken to lead there
 
 
@@ -91,3 +93,24 @@ class Minimum:
         change, linear = self.model.changes(solve.latent, residuals)
         back = self.model.step(solve.latent, residuals)
         return bool((change - linear).norm() <= _AIM * linear.norm() and (offset + back).norm() <= reach)
+
+
+def connected(ledger: Ledger, low: Minimum, high: Minimum) -> Solving[bool]:
+    """Say whether two minima share a basin: halfway between them, or across from there, is a point as good."""
+    model = low.model
+    chord = high.model.solve.latent - model.solve.latent
+    point = model.solve.latent + chord / 2
+    bent = model.directions @ (chord @ model.directions / model.curvatures)
+    for _ in range(3):
+        (solve,) = yield from ledger.solve(point[None])
+        if not solve.usable_beside(model.solve):
+            return False
+        if solve.cost < high.cost + _PASS:
+            return True
+        step = model.step(point, ledger.residuals([solve])[0])
+        step = step - bent * (step @ chord) / (bent @ chord)  # the best step that stays halfway
+        gain = 0.5 * float((step @ model.directions).square() @ model.curvatures)
+        if not gain > 0.7 * (solve.cost - high.cost - _PASS):
+            return False
+        point = point + step
+    return False

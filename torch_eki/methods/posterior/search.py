@@ -8,7 +8,7 @@ from ...randomness import RandomStream
 from ..model import Solving
 from .descent import NEGLIGIBLE, Descent
 from .ledger import Ledger, Solve
-from .minimum import Minimum
+from .minimum import Minimum, connected
 from .roughness import Roughness, measure_roughness
 
 MOST_MODES = 8
@@ -35,6 +35,9 @@ class Search:
         self._candidates = [solve for solve in ledger.solves if math.isfinite(solve.cost)]
         self._starts: list[Solve] = []
         self._screenings, self._resumed = 0, False
+        self._margin = NEGLIGIBLE + 3 * math.sqrt(
+            ledger.problem.observed_count / 2
+        )  # in cost: what noise could explain
         self._patience = 0  # solves; a twin of a good fit should be about as easy to reach as that was
         self._fruitless = 0  # descents since the last that found a mode
         self._agreeing = 0  # those of them that led to the best one
@@ -52,8 +55,8 @@ class Search:
     @property
     def rivals(self) -> list[Minimum]:
         """The minima without mass that would pass for a good fit. Where those abound, the best may be one too."""
-        chance, modes = 3 * math.sqrt(self.ledger.problem.observed_count / 2), self.modes
-        close = (minimum for minimum in self.minima if minimum.cost < self.best.cost + NEGLIGIBLE + chance)
+        modes = self.modes
+        close = (minimum for minimum in self.minima if minimum.cost < self.best.cost + self._margin)
         return [minimum for minimum in close if minimum.settled and not any(minimum is mode for mode in modes)]
 
     @property
@@ -113,6 +116,16 @@ class Search:
         if found is None or any(found is minimum for minimum in self.minima):
             self._agreeing += found is self.best
             return
+        close = [minimum for minimum in self.minima if abs(minimum.cost - found.cost) < self._margin]
+        if close:
+            nearest = min(
+                close, key=lambda minimum: float((minimum.model.solve.latent - found.model.solve.latent).norm())
+            )
+            low, high = sorted((nearest, found), key=lambda minimum: minimum.cost)
+            if (yield from connected(self.ledger, low, high)):
+                self.minima = [low if minimum is nearest else minimum for minimum in self.minima]
+                self._agreeing += low is self.best
+                return
         self._keep(found)
 
     def conclude(self) -> None:
