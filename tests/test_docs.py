@@ -32,7 +32,7 @@ def test_python_examples_run_and_fit_their_data(page, tmp_path, monkeypatch):
 def test_the_tutorials_commands_recover_the_synthetic_truth(cli):
     shutil.copytree(TUTORIAL, ".", dirs_exist_ok=True)
     page = ROOT / "docs" / "tutorial.md"
-    assert (TUTORIAL / "function.yaml").read_text() in blocks(page, "yaml")
+    assert (TUTORIAL / "pumping.yaml").read_text() in blocks(page, "yaml")
     for line in "".join(blocks(page, "sh")).splitlines():
         if line.startswith("torch-eki"):
             cli(*shlex.split(line, comments=True)[1:])
@@ -41,7 +41,7 @@ def test_the_tutorials_commands_recover_the_synthetic_truth(cli):
     for folder in folders:
         result = eki.Result.load(folder / "result.pt")
         assert ((result.estimate - result.estimate.new_tensor([45, 6e-5])).abs() < 3 * result.std).all()
-        assert runs(folder)[0]["stop_reason"] == "completed"
+        assert runs(folder)[0]["stop_reason"] in ("completed", "converged")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

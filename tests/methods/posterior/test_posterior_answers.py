@@ -146,3 +146,13 @@ def test_a_float32_model_gives_a_float32_answer():
 def test_published_posteriors_are_met(name):
     reference = references.load(name)
     assert reference.error(confirmed(reference.problem)) < 0.5
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_close_twins_beside_a_loose_parameter_are_not_taken_for_one_mode(seed):
+    def model(p):
+        return p[:, :1] ** 2 * (-p[:, 1:] * TIMES).exp()
+
+    data = model(double([[0.35, 0.5]]))[0] + 0.02 * randn(15, seed=seed)
+    problem = eki.InverseProblem(model, [Normal(0.3, 1.5), LogNormal(-0.5, 0.3)], data, 0.02)
+    assert 0.35 < float((eki.invert(problem, eki.Posterior(), seed=seed).ensemble[:, 0] < 0).double().mean()) < 0.6

@@ -100,7 +100,7 @@ def connected(ledger: Ledger, low: Minimum, high: Minimum) -> Solving[bool]:
     model = low.model
     chord = high.model.solve.latent - model.solve.latent
     point = model.solve.latent + chord / 2
-    bent = model.directions @ (chord @ model.directions / model.curvatures)
+    normal = model.directions @ (chord @ model.directions * model.curvatures)  # halfway is meant in the posterior's metric
     for _ in range(3):
         (solve,) = yield from ledger.solve(point[None])
         if not solve.usable_beside(model.solve):
@@ -108,7 +108,7 @@ def connected(ledger: Ledger, low: Minimum, high: Minimum) -> Solving[bool]:
         if solve.cost < high.cost + _PASS:
             return True
         step = model.step(point, ledger.residuals([solve])[0])
-        step = step - bent * (step @ chord) / (bent @ chord)  # the best step that stays halfway
+        step = step - chord * (step @ normal) / (chord @ normal)
         gain = 0.5 * float((step @ model.directions).square() @ model.curvatures)
         if not gain > 0.7 * (solve.cost - high.cost - _PASS):
             return False
