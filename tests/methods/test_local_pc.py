@@ -17,6 +17,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torch_eki as eki
+from torch_eki.methods.archive import Archive
 from torch_eki.surrogates.local import LocalFit
 
 
@@ -54,6 +55,24 @@ def test_the_most_informative_point_lowers_the_variance_most():
     chosen = fit(offsets, randn(6, 1)).most_informative(candidates, 3)
     assert torch.equal(chosen[0], candidates[torch.stack(after).argmin()])
     assert len(chosen.unique(dim=0)) == 3
+    assert torch.equal(fit(offsets, randn(6, 1)).most_informative(candidates, 1), chosen[:1])
+
+
+def test_the_error_is_a_norm_under_the_steps_noise_and_the_spread_of_the_predictions():
+    made, members = fit(randn(9, 3), randn(9, 5, seed=1)), randn(20, 3, seed=9)
+    spread = members @ made.slopes
+    metric = (spread.T @ spread / 20 + 4 * torch.eye(5)).inverse()
+    expected = (0.3 * (made.innovations @ metric * made.innovations).sum(1).mean()).sqrt()
+    assert made.error(torch.tensor(0.3).double(), 4.0) == pytest.approx(float(expected), rel=1e-6)
+
+
+def test_a_fit_takes_only_the_nearest_solves_however_many_are_kept():
+    members, latent = randn(10, 2), randn(5000, 2, seed=1)
+    archive = Archive(decay_problem(), members, True)
+    archive.add(latent, decay(latent))
+    used = archive.fit(torch.zeros(2), members, torch.eye(2).double())[1]
+    assert len(used) < 100
+    assert torch.equal(used, decay(latent)[latent.norm(dim=1).argsort()[: len(used)]])
 
 
 @pytest.mark.parametrize("number, size, most", [(1, 100, 100), (2, 100, 60), (3, 300, 110)])

@@ -82,6 +82,14 @@ def test_noise_by_column_by_row_and_as_a_covariance_follows_its_labels():
     assert eki.InverseProblem(None, PRIOR, DATA.iloc[0], noise_cov=cov).noise.std.tolist() == [1, 2, 3]
 
 
+def test_a_coordinate_that_is_no_index_is_a_label_too():
+    coords = {"depth": ("well", [5, 5, 9]), "easting": ("well", [3.0, 1.0, 2.0]), "name": ("well", WELLS)}
+    data = xr.DataArray([1.0, 2.0, 3.0], coords, "well")
+    assert eki.InverseProblem(None, PRIOR, data, data[::-1].drop_vars("easting")).noise.std.tolist() == [1, 2, 3]
+    data = data.drop_vars("name")
+    assert eki.InverseProblem(None, PRIOR, data, data[::-1]).noise.std.tolist() == [1, 2, 3]
+
+
 def test_dates_are_labels_at_any_resolution():
     days = pd.date_range("2020-01-01", periods=3)
     noise = pd.Series([3.0, 2.0, 1.0], days.as_unit("s")[::-1])

@@ -12,9 +12,15 @@ from ..problem.problem import InverseProblem
 from ..updates.chi_squared import IMPLAUSIBLE, upper_quantile
 from ..updates.kalman import Spectrum
 from ..updates.state import StopReason
+from .estimates import counted
 from .spread_test import LEVELS, Comparison, Verdict
 
 _USE_POSTERIOR = "Use Posterior (method=posterior), which tests its answer on the true model."
+RIPPLE_WARNING = (
+    "The model is stochastic or rough, and the rule has shrunk into one of its ripples: it fits about as well far "
+    "outside the spread, which is therefore much too narrow. Tighten the solver's tolerance, or use TemperedEKI or "
+    "Posterior, which average over ripples."
+)
 _UNCONFIRMED_RATIO = 1.1
 _COLLAPSED_SHARE = 0.2
 _STRAINED = 2.5  # in prior deviations: enough to be a suspect once the fit is poor
@@ -92,25 +98,27 @@ def conflict_warnings(problem: InverseProblem, mean: Tensor, prediction: Tensor)
 
 
 def better_solve(model: TrueModel, answer: Tensor, misfit: float, far_only: bool) -> str | None:
-    """Say so if the run saw a far more probable point than the mean of its (samples, parameters) latent `answer`.
+    """Say so if the run saw a more probable point than the mean of its (samples, parameters) latent `answer`.
 
-    With `far_only`, one within the answer's spread does not count.
+    It must be far more probable, or far away. With `far_only`, one within the answer's spread does not count.
     """
     screen, mean = model.screen, answer.mean(0)
     if screen is None or screen.best is None:
         return None
-    if not misfit * misfit + float(mean.square().sum()) - screen.cost > upper_quantile(IMPLAUSIBLE, len(mean)):
+    gain = misfit * misfit + float(mean.square().sum()) - screen.cost
+    distance = float(((screen.best - mean).abs() / answer.std(0)).nan_to_num().max()) / _extreme(IMPLAUSIBLE, len(mean))
+    if gain > upper_quantile(IMPLAUSIBLE, len(mean)) and distance >= 1:
+        cause = "The run has ended in a poorer basin, or short of the best fit."
+    elif gain > upper_quantile(IMPLAUSIBLE, len(mean)) and not far_only:
+        cause = "That is within the spread: the estimate lies beside a narrow or bent ridge, or a better basin."
+    elif gain > 0 and distance >= 2:
+        cause = (
+            "That is far outside the spread: the posterior has another basin or a long ridge, or the model is rough."
+        )
+    else:
         return None
     seen = math.sqrt(max(0.0, screen.cost - float(screen.best.square().sum())))
     place = model.problem.point(model.problem.physical(screen.best[None])[0])
-    inside = ((screen.best - mean).abs() < _extreme(IMPLAUSIBLE, len(mean)) * answer.std(0)).all()
-    if inside and far_only:
-        return None
-    cause = (
-        "That is within the spread, so the estimate lies beside a narrow or bent ridge of good fits."
-        if inside
-        else "The run has ended in a poorer basin, or short of the best fit."
-    )
     return f"A better solve was seen, with misfit {seen:.4g} at {place}. {cause} {_USE_POSTERIOR}"
 
 
@@ -253,4 +261,4 @@ def _noise_ratio(problem: InverseProblem, misfit: float) -> float:
 
 
 def _stated(count: int) -> str:
-    return f"for the stated noise ({count} observations should give about {math.sqrt(count):.3g})"
+    return f"for the stated noise ({counted(count, 'observation')} should give about {math.sqrt(count):.3g})"

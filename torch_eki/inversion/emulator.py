@@ -21,6 +21,7 @@ _PARTICLES = 1000  # their 5 % quantile is good to 0.07 standard deviations
 _WIDER = 1.5  # than the answer, where the sampler starts, so that it sees the tails
 _STAGES, _EFFORT = 6, smc.Effort(least=4, most=12, memory=0.4)
 _MOST_FOLLOWED = 15  # parameters: following a ridge takes all slopes at every draw
+_THIN = 0.1  # the shortest axis of the correlations: that of two parameters correlated by 0.99
 _CURVATURE = 0.1  # a correction's quadratic terms, as a share of its linear ones' variance
 
 Emulator = Callable[[Tensor], Tensor]  # from (n, d) latent points to (n, k) values
@@ -122,6 +123,8 @@ def sample(residuals: Emulator, answer: Gaussian, random: RandomStream) -> tuple
         latent = answer.latent(standard)
         return torch.cat([residuals(latent), latent], 1)
 
-    bent = stages > 1 and len(answer.mean) <= _MOST_FOLLOWED
+    # A thin ridge can leave the Gaussian without a change in the weights, since no particle lies where it goes.
+    thin = (answer.factor[-1] / answer.factor.norm(dim=0)).norm() < _THIN
+    bent = (stages > 1 or thin) and len(answer.mean) <= _MOST_FOLLOWED
     followed = follow_ridges(stacked, particles.points, _PARTICLES, random) if bent else None
     return answer.latent(particles.points if followed is None else followed), stages

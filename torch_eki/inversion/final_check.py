@@ -17,7 +17,10 @@ from . import diagnostics
 from .spread_test import SpreadTest, Verdict
 
 _UNEXPLAINED = 0.15  # of the noise: if fits miss the true solves by more, the model may have noise of its own
-_NUDGE, _PLACES = 0.01, (1, -1, 2, -2)  # a step that changes the outputs by this share of the noise, and its multiples
+_NUDGE, _PLACES = 3e-3, (1, -1, 2, -2)  # a step that changes the outputs by this share of the noise, and its multiples
+# A rule that takes its slopes over its own spread can shrink into one ripple of a rough model. An answer this narrow, in
+# prior deviations, is tested this many of its own away, and at least so far that float32 sees the step.
+_NARROW, _FAR, _LEAST_STEP = 1e-3, 100, 1e-5
 _SPARE_SOLVES = 5  # beyond a linear fit's; the fewer, the nearer, and the less a smooth model bends among them
 
 
@@ -88,6 +91,8 @@ class FinalCheck:
             diagnostics.spread_warning(problem.prior, verdict),
         ]
 
+        if self.gaussian and (yield from self._in_a_ripple(misfit)):
+            return [diagnostics.RIPPLE_WARNING, unfinished]
         suspect = any(doubts) or verdict.unexplained > _UNEXPLAINED
         if suspect and not self.published and (stochastic := (yield from self._test_repeatability(prediction))):
             # Its noise explains the better solves and the errors of every fit.
@@ -113,6 +118,17 @@ class FinalCheck:
         if self.surrogate is None:
             return (yield from test.of_predictions(self.members, self.outputs))
         return (yield from test.of_surrogate(self.surrogate.surrogate_at, self.surrogate.kept()))
+
+    def _in_a_ripple(self, misfit: float) -> Solving[bool]:
+        """Say whether a very narrow answer, whose mean has this `misfit`, fits about as well far outside its spread."""
+        std = self.answer.std(0)
+        if not std.min() < _NARROW:
+            return False
+        column = std.argmin(0, keepdim=True)
+        point = self.mean.index_add(0, column, (_FAR * std[column]).clamp_min(_LEAST_STEP))
+        latent, outputs = yield from self._solve(point[None])
+        solved = bool(len(latent)) and torch.equal(latent[0], point)
+        return solved and self.problem.misfit(outputs[0]) ** 2 - misfit * misfit < _FAR**2 / 10
 
     def _unexplained(self, prediction: Tensor) -> float:
         """Return how far a smooth fit misses the solves near the estimate, whose true `prediction` is (observations,).

@@ -34,7 +34,7 @@ _SURPRISE = 2.5  # the same across the spread: a fit this far off could have los
 _ROUGH = 0.2  # in noise deviations an observation: an emulator's error at a solve left out
 _NARROW = 0.6  # of the posterior's width
 # Along a ridge that keeps this much of the prior's spread, the width is all that an answer says: it must be closer.
-_FLAT, _NARROW_RIDGE = 0.9, 0.84
+_FLAT, _NARROW_RIDGE = 0.85, 0.84
 _RIDGE, _JOINT_RIDGE, _PARTNERS = 0.9, 0.99, 3  # a correlation with one parameter or with all, and how many are named
 _INFORMED, _PRESSED = 0.8, 0.6  # a latent spread that the data have narrowed, and a skew that moves a quantile
 _BENT_STAGES = 3  # each stage of the sampler halves the overlap with the Gaussian

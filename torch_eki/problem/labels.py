@@ -88,7 +88,7 @@ def axes_of(value: Any) -> tuple[Axis, ...] | None:
     if hasattr(value, "dims") and hasattr(value, "indexes"):
         names = [None if re.fullmatch(r"dim_\d+", str(dim)) else dim for dim in value.dims]
         return tuple(
-            Axis.labelled(value.indexes[dim], name) if dim in value.indexes else Axis(size, name)
+            Axis(size, name) if (found := _coordinate(value, dim)) is None else Axis.labelled(found, name)
             for dim, name, size in zip(value.dims, names, value.shape, strict=True)
         )
     if hasattr(value, "axes") and hasattr(value, "iloc"):
@@ -187,6 +187,15 @@ def place(axes: Sequence[Axis], index: int) -> str:
     positions = np.unravel_index(index, [axis.size for axis in axes])
     values = [i if axis.labels is None else axis.labels[i] for axis, i in zip(axes, positions, strict=True)]
     return ", ".join(f"{v}" if axis.name is None else f"{axis.name}={v}" for axis, v in zip(axes, values, strict=True))
+
+
+def _coordinate(array: Any, dim: Hashable) -> Any:
+    """Return the labels along a DataArray's `dim`: its index, or else a coordinate that tells the entries apart."""
+    if dim in array.indexes:
+        return array.indexes[dim]
+    along = [array.coords[key].values for key in sorted(array.coords, key=str) if array.coords[key].dims == (dim,)]
+    distinct = [values for values in along if len(set(values.tolist())) == len(values)]
+    return min(distinct, key=lambda values: values.dtype.kind not in "OSU", default=None)  # names before numbers
 
 
 def _pair(own: Sequence[Axis], sought: Sequence[Axis]) -> dict[int, int]:
