@@ -18,8 +18,8 @@ from .spread_test import SpreadTest, Verdict
 
 _UNEXPLAINED = 0.15  # of the noise: if fits miss the true solves by more, the model may have noise of its own
 _NUDGE, _PLACES = 3e-3, (1, -1, 2, -2)  # a step that changes the outputs by this share of the noise, and its multiples
-# A rule that takes its slopes over its own spread can shrink into one ripple of a rough model. An answer this narrow, in
-# prior deviations, is tested this many of its own away, and at least so far that float32 sees the step.
+# A rule that takes its slopes over its own spread can shrink into one ripple of a rough model. An answer this narrow,
+# in prior deviations, is tested this many of its own away, and at least so far that float32 sees the step.
 _NARROW, _FAR, _LEAST_STEP = 1e-3, 100, 1e-5
 _SPARE_SOLVES = 5  # beyond a linear fit's; the fewer, the nearer, and the less a smooth model bends among them
 
@@ -91,9 +91,8 @@ class FinalCheck:
             diagnostics.spread_warning(problem.prior, verdict),
         ]
 
-        if self.gaussian and (yield from self._in_a_ripple(misfit)):
-            return [diagnostics.RIPPLE_WARNING, unfinished]
-        suspect = any(doubts) or verdict.unexplained > _UNEXPLAINED
+        rippled = self.gaussian and (yield from self._in_a_ripple(misfit))
+        suspect = rippled or any(doubts) or verdict.unexplained > _UNEXPLAINED
         if suspect and not self.published and (stochastic := (yield from self._test_repeatability(prediction))):
             # Its noise explains the better solves and the errors of every fit.
             return [
@@ -101,6 +100,8 @@ class FinalCheck:
                 diagnostics.poor_fit_warning(problem, self.mean, prediction) if poor else None,
                 unfinished,
             ]
+        if rippled:
+            return [diagnostics.RIPPLE_WARNING, unfinished]
         if any(doubts):
             doubts.append(diagnostics.outlier_warning(self.model))
         if not poor:
