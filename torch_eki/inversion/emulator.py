@@ -15,6 +15,7 @@ from ..surrogates.kernel import KernelFit
 from .ridges import follow_ridges
 
 _MOST_POINTS = 150  # beyond one a parameter
+_NEAR = 10  # standard deviations of a parameter, within which a solve is at the answer and not on the way to it
 _LENGTHS = (2.0, 10.0)  # of the kernel, in units of the points' distance from the answer
 _NUGGETS = (1e-13, 1e-8, 1e-3)  # from a smooth model to a rough one
 _PARTICLES = 1000  # their 5 % quantile is good to 0.07 standard deviations
@@ -75,24 +76,30 @@ def emulate(prior: Prior, answer: Gaussian, latent: Tensor, values: Tensor) -> t
     A bound or a skewed prior bends a model only in the latent variables, and a product only in the physical ones.
     Also returns the mean norm of the errors at the points left out.
     """
-    distances = answer.standard(latent).norm(dim=1)
-    inner = distances <= distances.median().clamp_min(2 * math.sqrt(len(answer.mean) + 2))
-    std = answer.factor.norm(dim=0)
+    std, dimension = answer.factor.norm(dim=0), len(answer.mean)
     below, center, above = prior.to_physical(torch.stack([answer.mean - std / 8, answer.mean, answer.mean + std / 8]))
     slope = ((above - below).abs() / (std / 4)).clamp_min(1e-300)
+    distances = answer.standard(latent).norm(dim=1)
+    reach = ((latent - answer.mean) / std).abs().amax(1)  # unlike the distance, it stays small along a bent ridge
+    near = reach <= _NEAR
+    judged = (distances <= distances.median().clamp_min(2 * math.sqrt(dimension + 2))) & near
+    if judged.sum() < 3:
+        judged = distances <= distances.median()
 
-    def attempt(physical: bool, length: float, nugget: float) -> tuple[float, Emulator]:
+    def attempt(rows: Tensor, physical: bool, length: float, nugget: float) -> tuple[float, Emulator]:
         def offsets(points: Tensor) -> Tensor:
             return (prior.to_physical(points) - center) / slope if physical else points - answer.mean
 
-        own = offsets(latent)
+        own, apart = offsets(latent[rows]), distances[rows]
+        inner = apart <= apart.median().clamp_min(2 * math.sqrt(dimension + 2))
         unit = length * own[inner].norm(dim=1).square().mean().sqrt()
-        fit = KernelFit(own / unit, values, 4.5, nugget)
-        error = float(fit.left_out(inner).norm(dim=1).mean().nan_to_num(math.inf, math.inf))
+        fit = KernelFit(own / unit, values[rows], 4.5, nugget)
+        error = float(fit.left_out(judged[rows]).norm(dim=1).mean().nan_to_num(math.inf, math.inf))
         return error, lambda points: fit(offsets(points) / unit)
 
-    choices = list(itertools.product((False, True), _LENGTHS))
-    tried = [(*attempt(*choice, _NUGGETS[0]), choice) for choice in choices]
+    # Solves from far away teach the shape of a gentle model, and spoil the fit of a steep one.
+    subsets = [torch.ones_like(near), *([near | judged] if dimension + 4 < near.sum() < len(near) else [])]
+    tried = [(*attempt(*choice, _NUGGETS[0]), choice) for choice in itertools.product(subsets, (False, True), _LENGTHS)]
     best = min(tried, key=lambda entry: entry[0])
     tried = [best, *((*attempt(*best[2], nugget), best[2]) for nugget in _NUGGETS[1:])]
     error, emulator, _ = min(tried, key=lambda entry: entry[0])

@@ -27,11 +27,10 @@ _STAND_INS, _STAND_IN_REACH = 150, 1.5  # draws of a surrogate, wide enough to h
 _EXACT = 1e-4  # in noise deviations: a fit this good leaves nothing to ask
 _TAIL = 0.01  # the share of the posterior beyond each of the last solves
 _CLEAR = 0.45  # an estimated error, in standard deviations, that needs no more solves
-# An estimated error may be 1 in truth from here on: if the emulator is precise, if it is fair, and if it is shaky.
-_WRONG_IF_PRECISE, _WRONG, _WRONG_IF_SHAKY = 0.86, 0.76, 0.55
-_PRECISE, _SHAKY = 0.1, 4.0  # an emulator's error in log density, far out in a tail
-_SURPRISE = 2.5  # the same across the spread: a fit this far off could have lost or invented a whole tail
-_ROUGH = 0.2  # in noise deviations an observation: an emulator's error at a solve left out
+_WRONG_IF_PRECISE, _WRONG_IF_SHAKY = 0.86, 0.55  # from here on, it may be 1 in truth
+# An emulator goes from precise to shaky over these errors: in log density far out in a tail, and at a solve left out.
+_DOUBTS, _ROUGHNESS = (0.1, 4.0), (0.03, 0.3)
+_SURPRISE = 2.5  # in log density: a surrogate this far off across the spread could have lost or invented a whole tail
 _NARROW = 0.6  # of the posterior's width
 # Along a ridge that keeps this much of the prior's spread, the width is all that an answer says: it must be closer.
 _FLAT, _NARROW_RIDGE = 0.85, 0.84
@@ -127,9 +126,8 @@ class Verdict:
         """Whether a quantile is wrong. A shaky emulator tends to cut the tails off, and so to hide an error."""
         if (found := self.comparison) is None:
             return False
-        if self.doubt > _SHAKY or found.unexplained > _ROUGH:
-            return found.error > _WRONG_IF_SHAKY
-        return found.error > (_WRONG_IF_PRECISE if self.doubt < _PRECISE else _WRONG)
+        shaky = max(_share(self.doubt, *_DOUBTS), _share(found.unexplained, *_ROUGHNESS))
+        return found.error > _WRONG_IF_PRECISE + shaky * (_WRONG_IF_SHAKY - _WRONG_IF_PRECISE)
 
     @property
     def wrong(self) -> bool:
@@ -291,6 +289,11 @@ class SpreadTest:
         basis, residuals = basis[:, values > 1e-10 * values[0]], residuals - residuals.mean(0)
         left = residuals - basis @ (basis.T @ residuals)
         return basis.shape[1] + 1 < len(latent) and float(left.norm(dim=1).max()) < _EXACT
+
+
+def _share(value: float, low: float, high: float) -> float:
+    """Return how far `value` lies from `low` to `high` on a logarithmic scale, from 0 to 1."""
+    return math.log(max(low, value) / low) / math.log(high / low) if value < high else 1.0
 
 
 def _tails(found: Comparison, count: int) -> Tensor:
