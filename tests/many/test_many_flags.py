@@ -1,5 +1,6 @@
 """A problem that is wrong is flagged, and leaves the others as they were."""
 
+import errno
 import math
 
 import pytest
@@ -36,6 +37,14 @@ def test_an_answer_depends_neither_on_the_neighbours_nor_on_the_batch_size(seed,
     assert_same(whole, some, rows)
     assert max(sizes) <= batch_size
     assert sum(sizes) == some.model_evaluations
+
+
+@pytest.mark.parametrize("noise", [0.05, torch.linspace(0.04, 0.08, 20), "estimate"])
+def test_problems_that_share_their_first_solves_get_the_answers_that_they_get_alone(noise):
+    _, data = simulated(1100)
+    if isinstance(noise, str):
+        data[::2, 3] = math.nan
+    assert_same(invert_many(decay, PRIOR, data, noise), invert_many(decay, PRIOR, data[:4], noise), slice(4))
 
 
 def test_blocks_keep_each_problem_with_its_inputs_and_noise(monkeypatch):
@@ -148,3 +157,36 @@ def test_a_parameter_that_the_data_say_nothing_about_keeps_its_prior():
     many = invert_many(lambda p: decay(p[:, :3]), PRIOR | {"idle": Uniform(2.0, 4.0)}, data, "estimate")
     assert many.converged.all()
     torch.testing.assert_close(many.quantiles()[..., 3], double([[2.1], [3], [3.9]]).expand(3, 20), rtol=0, atol=0.01)
+
+
+@pytest.mark.parametrize("with_inputs", [False, True])
+def test_peaks_that_can_trade_places_are_ambiguous_though_each_fit_is_perfect(with_inputs):
+    def peaks(p, times=TIMES):
+        return (p[:, :2, None] * (-(((times[..., None, :] - p[:, 2:, None]) / 0.3) ** 2)).exp()).sum(1)
+
+    prior = [LogNormal(0.0, 0.4)] * 2 + [Uniform(0.4, 3.6)] * 2
+    truths, data = simulated(200, 0.03, peaks, prior)
+    many = invert_many(peaks, prior, data, 0.03, TIMES.expand(200, -1) if with_inputs else None)
+    assert many.converged[(truths[:, 2] - truths[:, 3]).abs() > 0.5].double().mean() < 0.02
+
+
+def test_missing_readings_can_make_a_second_mode_that_the_whole_data_rule_out():
+    def model(p):
+        return torch.cat([p**2, 30 * p], 1)
+
+    data = double([[1, 30], [1, math.nan]])
+    assert invert_many(model, Normal(0.0, 1.0), data, 0.02).status.tolist() == ["converged", "ambiguous"]
+
+
+def test_a_model_with_one_basin_is_spared_the_wide_search():
+    assert invert_many(decay, PRIOR, simulated(2000)[1], 0.05).model_evaluations < 25 * 2000
+
+
+def test_a_full_disk_is_no_fault_of_a_problem():
+    def model(parameters):
+        if len(parameters) > 50:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        return decay(parameters)
+
+    with pytest.raises(OSError, match="No space"):
+        invert_many(model, PRIOR, simulated(5)[1], 0.05)

@@ -4,7 +4,7 @@ Each run keeps its own state, random streams and journal, and is given the outpu
 """
 
 import time
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 from typing import Any
 
 import torch
@@ -40,7 +40,7 @@ def width(problem: InverseProblem, method: object, ensemble_size: Any) -> int:
 
 
 def in_lockstep(
-    runs: Sequence[Run], callbacks: Sequence[Callable[[Iteration], object]], progress: Progress
+    runs: Sequence[Run], callbacks: Iterable[Callable[[Iteration], object]], progress: Progress
 ) -> Generator[Result, None, None]:
     """Yield the results of `runs` in order. A run's error is raised in its turn, after the earlier ones' results.
 

@@ -36,7 +36,7 @@ class _Piece(NamedTuple):
     answer: Answer
 
     @property
-    def index(self) -> int:
+    def entry(self) -> int:
         return self.request.model.evaluations + self.start
 
     def deliver(self, outputs: Tensor, stored: bool) -> None:
@@ -62,7 +62,7 @@ def solve_together(requests: Sequence[Request], most_rows: int) -> list[Answer]:
     rows = 0
     for request, answer in zip(requests, answers, strict=True):
         for piece in _pieces(request, answer):
-            if request.journal and (solved := request.journal.find(piece.index, piece.parameters)) is not None:
+            if request.journal and (solved := request.journal.find(piece.entry, piece.parameters)) is not None:
                 piece.deliver(solved.outputs, True)
                 continue
             rows += len(piece.parameters)
@@ -91,7 +91,7 @@ def _call(problem: InverseProblem, pieces: list[_Piece]) -> None:
     for piece, part in zip(pieces, outputs.split(sizes), strict=True):
         own = part.clone() if len(pieces) > 1 else outputs  # a view would be stored with all the others' rows
         if piece.request.journal:
-            piece.request.journal.record(piece.index, piece.parameters, Solved(own))
+            piece.request.journal.record(piece.entry, piece.parameters, Solved(own))
         piece.deliver(own, False)
 
 

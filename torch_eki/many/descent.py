@@ -62,8 +62,15 @@ class Optimum(NamedTuple):
         return Optimum(*(own.index_copy(-1, columns, new) for own, new in zip(self, other, strict=True)))
 
 
+class Drawn(NamedTuple):
+    """Starts that are prior draws, which many descents may share."""
+
+    draws: Tensor  # (parameters, k)
+    numbers: Tensor  # (n,)
+
+
 class Known(NamedTuple):
-    """The best optimum so far of each descent's problem. A descent that is bound for it, or cannot beat it, ends."""
+    """The best optimum so far of each descent's problem. A descent that is bound for it ends there."""
 
     point: Tensor  # (parameters, n)
     value: Tensor  # (n,)
@@ -73,7 +80,7 @@ class Known(NamedTuple):
 def descend(
     objective: Objective,
     which: Tensor,
-    start: Tensor,
+    start: Tensor | Drawn,
     slopes: Slopes,
     tolerance: float = 0.05,
     limit: int = MAX_ITERATIONS,
@@ -88,6 +95,9 @@ def descend(
         std: (parameters, n) the standard deviations to expect, if they are known.
         held: (parameters, n) true for a parameter that stays at its start.
     """
+    opening = None
+    if isinstance(start, Drawn):
+        opening, start = objective.linearize_draws(*start, which, slopes.first, slopes.central), pick(*start)
     d, n = start.shape
     identity = torch.eye(d, dtype=start.dtype, device=start.device)[..., None]
     spacing = torch.full_like(start, slopes.first) if std is None else slopes.spacing(std)
@@ -99,7 +109,8 @@ def descend(
     ended = start.new_empty(3 + 2 * d + d * d, n)
 
     for iteration in range(limit):
-        value, gradient, curvature = objective.linearize(trial, which[active], spacing, slopes.central)
+        value, gradient, curvature = opening or objective.linearize(trial, which[active], spacing, slopes.central)
+        opening = None
         proposed = torch.cat([value[None], trial, gradient, curvature.flatten(0, 1)])
         if iteration:
             gain = (state[0] - value) / promised
@@ -127,7 +138,11 @@ def descend(
         settled = arrived | ((rejections >= 3) & (decrement < slopes.stall**2 * allowance))
         lost = ~(value + decrement < math.inf)
         if known is not None:
-            lost |= _futile(point, newton, value, decrement, known, active, iteration)
+            goal, behind = pick(known.point, active), value - known.value[active]
+            offset = point - goal
+            bound = (offset + newton).square_().sum(0) < known.closing**2 * offset.square().sum(0)
+            bound &= behind - decrement / 2 > -2
+            lost |= bound | (behind > 10 + 10 * decrement) if iteration > 1 else bound
         done = settled | lost | (rejections >= _MOST_REJECTIONS) | (iteration == limit - 1)
 
         going = where(~done)
@@ -137,7 +152,7 @@ def descend(
                 (value - torch.where(arrived, decrement / 2, 0)).masked_fill(lost, math.inf)[None],
                 log_det[None],
                 (settled & ~lost)[None],
-                point + last,
+                point + last if known is None else torch.where(bound, goal, point + last),
                 gradient if held is None else gradient + (full * last).sum(1),
                 covariance.flatten(0, 1),
             ]
@@ -163,16 +178,6 @@ def descend(
 
     (value, log_det, flag), point, gradient, covariance = ended.split([3, d, d, d * d])
     return Optimum(point, value, gradient, covariance.view(d, d, n), log_det, flag > 0)
-
-
-def _futile(
-    point: Tensor, newton: Tensor, value: Tensor, decrement: Tensor, known: Known, active: Tensor, iteration: int
-) -> Tensor:
-    """Return (n,) true where a descent at a (parameters, n) `point` will find nothing new."""
-    offset, behind = point - pick(known.point, active), value - known.value[active]
-    closing = (offset + newton).square().sum(0) < known.closing**2 * offset.square().sum(0)
-    futile = closing & (behind - decrement / 2 > -2)
-    return futile | (behind > 10 + 10 * decrement) if iteration > 1 else futile
 
 
 def invert(matrices: Tensor) -> tuple[Tensor, Tensor]:

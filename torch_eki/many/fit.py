@@ -26,7 +26,7 @@ class Fit(NamedTuple):
     codes: Tensor  # (n,)
 
 
-def fit(objective: Objective, seed: int) -> Fit:
+def fit(objective: Objective, seed: int, one_basin: bool | None) -> Fit:
     """Fit all of `objective`'s problems. Those on which the model proves rough are done again with wider slopes."""
     blank = torch.full_like(objective.count, math.nan)
     codes = torch.full_like(blank, STATUSES.index("no_data"), dtype=torch.int8)
@@ -36,7 +36,7 @@ def fit(objective: Objective, seed: int) -> Fit:
     for slopes in (fine, SIGMA_POINTS):
         if not len(which):
             break
-        found = _fit(copy.copy(objective), which, slopes, seed)
+        found = _fit(copy.copy(objective), which, slopes, seed, one_basin)
         for field, part in zip(whole, found, strict=True):
             field.scatter_(-1, which.expand_as(part), part)
         if slopes is fine and len(which := which[where((found.codes != 0) & found.misfit.isfinite())]):
@@ -45,8 +45,8 @@ def fit(objective: Objective, seed: int) -> Fit:
     return whole
 
 
-def _fit(objective: Objective, which: Tensor, slopes: Slopes, seed: int) -> Fit:
-    found = search(objective, which, slopes, seed)
+def _fit(objective: Objective, which: Tensor, slopes: Slopes, seed: int, one_basin: bool | None) -> Fit:
+    found = search(objective, which, slopes, seed, one_basin)
     best, count = found.best, objective.count[which]
     estimated, precision = objective.variance is None, objective.scores.precision[..., None]
     if estimated:

@@ -15,7 +15,8 @@ from .descent import Optimum, Slopes, descend
 from .objective import Objective, pick, where
 
 _REACH = 1.6448536269514722  # the standard normal's 95 % quantile
-_CLOSE = 0.3  # the Gaussian stands if every root is within this of _REACH
+_CLOSE = 0.3  # a score's Gaussian stands if both its roots are within this of _REACH
+_BENT = 0.45  # unless another score's root is off by this much
 _PLACED = 0.5  # a profiled end this close to its aim is moved there along its tangent
 _ROUNDS = 4
 _PROFILE_ITERATIONS = 15
@@ -54,43 +55,50 @@ def marginals(objective: Objective, which: Tensor, best: Optimum, value: Tensor,
     steps = _REACH * best.covariance / std
     ends = best.point[:, None] + torch.cat([-steps, steps], 1)
     roots = (2 * (objective.value(ends, which) - value)).sqrt()
-    trusted = (roots - _REACH).abs().amax(0) < _CLOSE
+    d, n = std.shape
+    errors = (roots - _REACH).abs_().view(2, d, n).amax(0)
+    trusted = (errors < _CLOSE) & (errors.amax(0) < _BENT)
     # Unequal roots show a score of r + bend r^2 deviations, whose quantile at u is u + bend (2 + u^2) to first order.
-    bend = ((roots[: len(std)] - roots[len(std) :]) / (2 * _REACH**2)).masked_fill_(~trusted, 0) * std
-    shape = torch.stack([best.point + 2 * bend, *(std + side * _REACH * bend for side in (-1, 1, -2, 2))])
-    if len(off := where(~trusted & best.settled)):
-        near = best.pick(off)._replace(value=value[off])
-        found = _profiled(objective, which[off], near, pick(ends, off).flatten(1), slopes)
-        shape[..., off] = torch.where(found.shape.isfinite().all(0), found.shape, pick(shape, off))
-        trusted[off] = found.trusted
-    return Marginals(shape, trusted)
+    bend = ((roots[:d] - roots[d:]) / (2 * _REACH**2)).masked_fill_(~trusted, 0) * std
+    shape = torch.stack([best.point + 2 * bend, *(std + side * _REACH * bend for side in (-1, 1, -2, 2))]).flatten(1)
+    if len(off := where((~trusted & best.settled).flatten())):
+        scores, problems = off // n, off % n
+        near = best.pick(problems)._replace(value=value[problems])
+        starts = pick(ends.flatten(1), torch.cat([off, off + d * n]))
+        found = _profiled(objective, which[problems], scores, near, starts, slopes)
+        shape[:, off] = torch.where(found.shape.isfinite().all(0), found.shape, pick(shape, off))
+        trusted = trusted.flatten().index_copy(0, off, found.trusted).view(d, n)
+    return Marginals(shape.view(5, d, n), trusted.all(0))
 
 
-def _profiled(objective: Objective, which: Tensor, best: Optimum, ends: Tensor, slopes: Slopes) -> Marginals:
-    """Find the marginals from the (parameters, 2 * parameters * n) `ends`, by side, then score, then problem."""
+def _profiled(
+    objective: Objective, which: Tensor, scores: Tensor, best: Optimum, ends: Tensor, slopes: Slopes
+) -> Marginals:
+    """Find the (5, n) shape of one of (n,) `scores` each, from (parameters, 2 * n) `ends`, the lower first."""
     d, n = best.point.shape
-    every = torch.arange(2 * d * n, device=ends.device)
-    held = every // n % d == torch.arange(d, device=ends.device)[:, None]
-    mode, std, problems = best.point.repeat(1, 2 * d), best.std.repeat(1, 2 * d), which.repeat(2 * d)
-    sides = 2 * torch.arange(2, dtype=ends.dtype, device=ends.device).view(2, 1, 1) - 1
+    every = torch.arange(2 * n, device=ends.device)
+    held = scores.repeat(2) == torch.arange(d, device=ends.device)[:, None]
+    mode, std, problems = best.point.repeat(1, 2), best.std.repeat(1, 2), which.repeat(2)
+    sides = 2 * torch.arange(2, dtype=ends.dtype, device=ends.device).view(2, 1) - 1
+    center, width = (values.gather(0, scores[None])[0] for values in (best.point, best.std))
 
     def profile(columns: Tensor, start: Tensor) -> Optimum:
         expected, fixed = pick(std, columns), pick(held, columns)
         return descend(objective, problems[columns], start, slopes, 0.5, _PROFILE_ITERATIONS, expected, fixed)
 
     def own(values: Tensor) -> Tensor:
-        return (values * held).sum(0).view(2, d, n) * sides
+        return (values * held).sum(0).view(2, n) * sides
 
     found = profile(every, ends)
     for remaining in reversed(range(_ROUNDS)):
-        root = (2 * (found.value.view(2, d, n) - best.value)).sqrt()
+        root = (2 * (found.value.view(2, n) - best.value)).sqrt()
         distance, slope = own(found.point - mode), root / own(found.gradient)
-        shift = ((found.log_det.view(2, d, n) - best.log_det) / 2 - slope.log()) / root
+        shift = ((found.log_det.view(2, n) - best.log_det) / 2 - slope.log()) / root
         # What the two sides' shifts share is of higher order, and Gauss-Newton's curvature gets it only partly right.
         shift = shift - (shift.mean(0) / 2).nan_to_num(0, 0, 0)
         miss = _REACH - shift.nan_to_num(0, 0, 0).clamp(-_LARGEST_SHIFT, _LARGEST_SHIFT) - root
         # Where the model fails or the descent is lost, step back towards the mode.
-        usable = found.settled.view(2, d, n) & (slope > 0) & slope.isfinite()
+        usable = found.settled.view(2, n) & (slope > 0) & slope.isfinite()
         factor = torch.where(usable, 1 + miss * slope / distance, 0.6).clamp(1 / 3, 3)
         placed = usable & (miss.abs() < _PLACED)
         if not remaining or not len(moving := where(~placed.flatten())):
@@ -103,7 +111,7 @@ def _profiled(objective: Objective, which: Tensor, best: Optimum, ends: Tensor, 
     opening = chord * (chord / slope).clamp(0.3, 1.7)
     reach = distance * factor
     offset = (sides * (share * root * opening.lerp(chord, share)).minimum(0.8 * reach)).sum(0)
-    shape = torch.cat([(best.point + offset)[None], (reach - sides * offset) / _REACH, slope])
-    stretch = (reach / (_REACH * best.std)).log().abs().exp()
+    shape = torch.cat([(center + offset)[None], (reach - sides * offset) / _REACH, slope])
+    stretch = (reach / (_REACH * width)).log().abs().exp()
     sound = placed & (shift.abs() < _LARGEST_SHIFT) & (stretch < _LARGEST_STRETCH)
-    return Marginals(shape.masked_fill(~usable.all(0), torch.nan), sound.flatten(0, 1).all(0))
+    return Marginals(shape.masked_fill(~usable.all(0), torch.nan), sound.all(0))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from typing import TypeAlias
 
 import torch
 from torch import Tensor
@@ -9,6 +10,10 @@ from torch import Tensor
 from .data import Data
 from .model import Model
 from .scores import Scores
+
+# The (n,) value, (parameters, n) gradient and (parameters, parameters, n) curvature at a point.
+Linear: TypeAlias = tuple[Tensor, Tensor, Tensor]
+_HUGE = 1e308
 
 
 def pick(values: Tensor, columns: Tensor) -> Tensor:
@@ -29,6 +34,7 @@ class Objective:
     Attributes:
         count: (problems,) the readings that each has.
         usable: (problems,) false without enough readings, or with one or its noise that is no number.
+        uneven: (problems,) true where readings are missing, or differ in weight.
         variance: (problems,) what weighted squared residuals are divided by; None while it is unknown.
         floor: (problems,) the least variance that rounding leaves meaningful.
     """
@@ -44,6 +50,7 @@ class Objective:
             self.count -= self._missing.sum(1)
             self.usable = ~values.isinf().any(1)
         self.usable &= self.count > (scores.dimension if std is None else 0)
+        self.uneven = self.count < values.shape[1]
         self._weights: Tensor | None = None
         self.variance: Tensor | None = None
         if std is None:
@@ -57,12 +64,13 @@ class Objective:
             self.variance = std[:, 0].square().expand(len(values))
         else:
             self._weights = (1 / std).masked_fill(bad, 0).expand_as(values)
+            self.uneven |= (std != std[:, :1]).any(1)
             self.variance = torch.ones_like(self.count)
 
     def squares(self, points: Tensor, which: Tensor) -> Tensor:
         """Return (k, n) sums of weighted squared residuals at (parameters, k, n or 1) `points`."""
         solved = self._solved(self.scores.physical(points, self.model.dtype).expand(-1, -1, len(which)), which)
-        return torch.cat([self._residuals(outputs, part).square_().sum(2) for outputs, part in solved], 1)
+        return torch.cat([self._residuals(outputs, part).norm(dim=2) for outputs, part in solved], 1).square_()
 
     def value(self, points: Tensor, which: Tensor, squares: Tensor | None = None) -> Tensor:
         """Return (k, n) values at (parameters, k, n or 1) `points`; infinity where the model fails."""
@@ -76,42 +84,65 @@ class Objective:
 
     def screen(self, draws: Tensor, which: Tensor, groups: int) -> tuple[Tensor, Tensor]:
         """Split (parameters, k) `draws` into `groups`. Return each one's best, as (groups, n) values and numbers."""
-        shared = _SharedOutputs(self, draws) if self.model.inputs is None else None
-        values, numbers = [], []
-        for part in which.split(max(1, self._chunk_values // draws.shape[1])):
-            every = shared.values(part) if shared else self.value(draws[..., None], part).T
-            best = every.reshape(len(part), groups, -1).min(2)
-            values.append(best.values)
-            numbers.append(best.indices)
-        offsets = torch.arange(0, draws.shape[1], draws.shape[1] // groups, device=draws.device)
-        return torch.cat(values).T, (torch.cat(numbers) + offsets).T
+        shared, k = _SharedOutputs(self, draws) if self.model.inputs is None else None, draws.shape[1]
+        # A value's last bits are given to its number, since a minimum is ten times faster without its place.
+        numbers, mask = torch.arange(k, device=draws.device)[:, None], 2 ** k.bit_length() - 1
+        found = []
+        for part in which.split(max(1, self._chunk_values // k)):
+            values = shared.values(part) if shared else self.value(draws[..., None], part)
+            values.nan_to_num_(_HUGE, _HUGE).view(torch.int64).bitwise_and_(~mask).bitwise_or_(numbers)
+            found.append(values.view(groups, -1, len(part)).amin(1))
+        best = torch.cat(found, 1)
+        return best.masked_fill(best > _HUGE / 2, math.inf), best.view(torch.int64) & mask
 
-    def linearize(self, point: Tensor, which: Tensor, spacing: Tensor, central: bool) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the (n,) value, (parameters, n) gradient and (parameters, parameters, n) curvature at a point.
+    def linearize(self, point: Tensor, which: Tensor, spacing: Tensor, central: bool) -> Linear:
+        """Return the Gauss-Newton model at a (parameters, n) `point`.
 
         Args:
-            point: (parameters, n).
             spacing: (parameters, n) the steps of the differences, which are `central` or forward.
         """
+        grams = []
+        for outputs, part in self._solved(self._stencil(point, spacing, central), which):
+            rows = _differences(outputs, self._values.index_select(0, part), central)
+            grams.append(_gram(self._weighted(rows, part)))
+        return self._linear(torch.cat(grams, 2).contiguous(), point, which, 2 * spacing if central else spacing)
+
+    def linearize_draws(self, draws: Tensor, numbers: Tensor, which: Tensor, spacing: float, central: bool) -> Linear:
+        """Like `linearize`, at the (n,) `numbers` of (parameters, k) `draws`. Problems share the solves if they can."""
+        point, k = pick(draws, numbers), draws.shape[1]
+        if self.model.inputs is not None or len(which) < k:
+            return self.linearize(point, which, torch.full_like(point, spacing), central)
+        solved = self._solved(self._stencil(draws, torch.full_like(draws, spacing), central), which[:k])
+        shared = torch.cat([_differences(outputs, 0, central) for outputs, _ in solved], 1)
+        gram, chunk = pick(_gram(shared), numbers), max(1, self._chunk_values // shared[:, 0].numel())
+        for some, part, out in zip(numbers.split(chunk), which.split(chunk), gram.split(chunk, 2), strict=True):
+            rows = shared.flatten(0, 1).index_select(0, _stacked(some, k, len(shared))).view(len(shared), len(part), -1)
+            rows[0] -= self._values.index_select(0, part)
+            if self._weights is None and self._missing is None:
+                out[0] = out[:, 0] = (rows * rows[0]).sum(2)
+            else:
+                out.copy_(_gram(self._weighted(rows, part)))
+        return self._linear(gram, point, which, draws.new_full((1, 1), 2 * spacing if central else spacing))
+
+    def _stencil(self, point: Tensor, spacing: Tensor, central: bool) -> Tensor:
+        """Return (parameters, k, n) physical values: a (parameters, n) `point`, then its moves by `spacing`."""
         d = len(point)
         places = torch.stack([point, point + spacing, *([point - spacing] if central else [])], 1)
         base, *moved = self.scores.physical(places, self.model.dtype).unbind(1)
-        stencil = base[:, None].repeat(1, 1 + d * len(moved), 1)
+        stencil = base[:, None].expand(-1, 1 + d * len(moved), -1).contiguous()
         for side, values in enumerate(moved):
             stencil[:, 1 + side * d :].diagonal().copy_(values.T)
-        grams = []
-        for outputs, part in self._solved(stencil, which):
-            rows = torch.empty_like(outputs[: d + 1], memory_format=torch.contiguous_format)
-            torch.sub(outputs[0], self._values.index_select(0, part), out=rows[0])
-            torch.sub(outputs[1 : d + 1], outputs[d + 1 :] if central else outputs[0], out=rows[1:])
-            grams.append(_gram(self._weighted(rows, part)))
-        gram = torch.cat(grams, 2).contiguous()
-        squares, width = gram[0, 0], 2 * spacing if central else spacing
+        return stencil
+
+    def _linear(self, gram: Tensor, point: Tensor, which: Tensor, width: Tensor) -> Linear:
+        """Add the prior to the (1 + parameters, 1 + parameters, n) products of residuals and differences."""
+        squares = gram[0, 0]
         variance = squares / self.count[which] + self.floor[which] if self.variance is None else self.variance[which]
-        gradient = gram[0, 1:] / (width * variance) + self.scores.pull(point)
-        curvature = gram[1:, 1:] / (width[:, None] * (width * variance)) + self.scores.precision[..., None]
+        scale = width * variance
+        gradient = torch.addcdiv(self.scores.pull(point), gram[0, 1:], scale)
+        curvature = torch.addcdiv(self.scores.precision[..., None], gram[1:, 1:], width[:, None] * scale)
         value = self.value(point[:, None], which, squares[None])[0]
-        return value.masked_fill(~(curvature.sum((0, 1)) < math.inf), math.inf), gradient, curvature
+        return value.masked_fill_(~(curvature.diagonal().T.sum(0) < math.inf), math.inf), gradient, curvature
 
     def serial_correlation(self, point: Tensor, which: Tensor) -> Tensor:
         """Return (n,) correlations of successive residuals at a (parameters, n) `point`."""
@@ -157,7 +188,7 @@ class _SharedOutputs:
         self.prior = (draws * objective.scores.pull(draws)).sum(0, keepdim=True)
 
     def values(self, which: Tensor) -> Tensor:
-        """Return (n, k) values for (n,) problems `which`."""
+        """Return (k, n) values for (n,) problems `which`."""
         objective = self.objective
         data = objective._values.index_select(0, which).sub_(self.center)
         weights, squares = torch.ones_like(data[:, :1]), self.squares.sum(0, keepdim=True)
@@ -167,13 +198,27 @@ class _SharedOutputs:
         left = torch.cat([-2 * weighted, weights, (weighted * data).sum(1, keepdim=True)], 1)
         right = torch.cat([self.outputs, squares, torch.ones_like(self.prior)])
         if objective.variance is None:
-            values = objective.value(self.draws[..., None], which, (right.T @ left.T).clamp_min_(0)).T
+            values = objective.value(self.draws[..., None], which, (right.T @ left.T).clamp_min_(0))
         else:
             left = torch.cat([left.div_(objective.variance[which, None]), torch.ones_like(data[:, :1])], 1)
-            values = left @ torch.cat([right, self.prior]).div_(2)
+            values = torch.cat([right, self.prior]).div_(2).T @ left.T
         if self.failed is not None:
-            values.masked_fill_(weights.expand_as(data) @ self.failed > 0, math.inf)
+            values.masked_fill_(self.failed.T @ weights.expand_as(data).T > 0, math.inf)
         return values
+
+
+def _differences(outputs: Tensor, data: Tensor | int, central: bool) -> Tensor:
+    """Map a stencil's (k, n, m) `outputs` to (1 + parameters, n, m): residuals from `data`, then differences."""
+    d = (len(outputs) - 1) // (1 + central)
+    rows = torch.empty_like(outputs[: d + 1], memory_format=torch.contiguous_format)
+    torch.sub(outputs[0], data, out=rows[0])
+    torch.sub(outputs[1 : d + 1], outputs[d + 1 :] if central else outputs[0], out=rows[1:])
+    return rows
+
+
+def _stacked(numbers: Tensor, length: int, count: int) -> Tensor:
+    """Return the (count * n,) places of (n,) `numbers` in each of `count` stacked tables of this `length`."""
+    return (numbers + length * torch.arange(count, device=numbers.device)[:, None]).flatten()
 
 
 def _gram(rows: Tensor) -> Tensor:
