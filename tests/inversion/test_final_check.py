@@ -142,6 +142,21 @@ def test_esmda_outruns_local_pc_on_example_2_and_says_so():
     assert "Posterior" in said
 
 
+@pytest.mark.parametrize("rule", ["tempered", "esmda"])
+@pytest.mark.parametrize("count, size, observed", [(20, 15, 3), (80, 60, 15), (50, 120, 25), (50, 500, 4)])
+def test_too_few_members_are_warned_of_with_the_size_of_their_error(rule, count, size, observed):
+    design, data = randn(count, observed) / math.sqrt(count), randn(observed, seed=1)
+    covariance = (design @ design.T / 0.01 + torch.eye(count)).inverse()
+    known = covariance @ design @ data / 0.01 + double([[-1.645], [0], [1.645]]) * covariance.diagonal().sqrt()
+    result, said = run(
+        eki.InverseProblem(lambda p: p @ design, standard_normal(count), data, 0.1), f"direct {rule}", size
+    )
+    error = references.Reference(None, known, positive=False).error(result)
+    if error > 1:
+        assert float(re.search(r"too small.* by about ([\d.]+)", said)[1]) == pytest.approx(error, rel=0.5)
+    assert error > 0.6 or not said
+
+
 NOISES = {
     "independent": lambda p: torch.randn(len(p), 15),
     "shared": lambda p: torch.randn(len(p), 1),

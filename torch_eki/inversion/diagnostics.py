@@ -23,6 +23,7 @@ RIPPLE_WARNING = (
 )
 _UNCONFIRMED_RATIO = 1.1
 _COLLAPSED_SHARE = 0.2
+_QUANTILE_VARIANCE, _CHANCE_ERROR = 3, 0.9  # in variances of a mean, and in standard deviations
 _STRAINED = 2.5  # in prior deviations: enough to be a suspect once the fit is poor
 _CONFLICT = 1e-6  # the chance of so extreme a row or parameter, when nothing else is amiss; real data have long tails
 _OWN_NOISE = 0.3  # of the stated noise; less widens a posterior by under 5 %
@@ -242,6 +243,24 @@ def collapse_warning(answer: Tensor, whitened_anomalies: Tensor) -> str | None:
     return (
         f"The ensemble has collapsed: it holds {share:.1%} of the variance that a posterior would. "
         "Its spread is no error bar. Use more members, or localization."
+    )
+
+
+def chance_warning(answer: Tensor, whitened_anomalies: Tensor) -> str | None:
+    """Estimate the sampling error of a (samples, parameters) `answer` with these (rank, observed) predictions.
+
+    Each of the k combinations that the data determine moves every parameter by chance, and uses up a member. A 5 %
+    quantile has the variance of a few more. The largest of d such errors is sqrt(2 ln d) times a typical one.
+    """
+    size, count = answer.shape
+    determined = min(float(whitened_anomalies.norm()) ** 2, whitened_anomalies.shape[1], count)
+    variance = 2 * math.log(max(2, count)) * (determined + _QUANTILE_VARIANCE)
+    if not (error := math.sqrt(variance / max(1, size - determined))) > _CHANCE_ERROR:
+        return None
+    return (
+        f"The ensemble is too small for error bars: with {size} members for {count} parameters, chance alone moves "
+        f"some quantiles by about {error:.1f} standard deviations. About {determined + 4 * variance:.0f} members "
+        "would bring that to 0.5."
     )
 
 

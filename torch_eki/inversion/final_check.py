@@ -14,7 +14,7 @@ from ..randomness import RandomStream
 from ..updates.base import UpdateRule
 from ..updates.state import Step, StopReason
 from . import diagnostics
-from .spread_test import SpreadTest, Verdict
+from .spread_test import SpreadTest, Verdict, comparable
 
 _UNEXPLAINED = 0.15  # of the noise: if fits miss the true solves by more, the model may have noise of its own
 _NUDGE, _PLACES = 3e-3, (1, -1, 2, -2)  # a step that changes the outputs by this share of the noise, and its multiples
@@ -25,7 +25,7 @@ _SPARE_SOLVES = 5  # beyond a linear fit's; the fewer, the nearer, and the less 
 
 
 class FinalCheck:
-    """The true model is asked for the estimate, for at most six points of its spread, and just beside the estimate.
+    """The true model is asked for the estimate, for at most six points of its spread, and about its own roughness.
 
     Args:
         step: The last step.
@@ -41,6 +41,7 @@ class FinalCheck:
         self.step, self.members, self.outputs = step, members, outputs
         self.answer, self.random = step.state.answer, RandomStream(seed, "final check", self.problem.device)
         self.mean, self.gaussian = self.answer.mean(0), update._gaussian(step.state) is not None
+        self.exact = update._has_exact_moments(step.state)
         noise = self.problem.noise_level, self.problem.observed_count
         self.target, self.published = update.target(*noise), update._as_published(*noise)
 
@@ -50,7 +51,8 @@ class FinalCheck:
         prediction = yield from self.model.check(self.answer)
         anomalies = diagnostics.linearized_anomalies(self.members, self.outputs, self.answer)
         prediction_std = anomalies.norm(dim=0)
-        collapse = diagnostics.collapse_warning(self.answer, problem.noise.whiten_(problem.observed(anomalies)))
+        anomalies = problem.noise.whiten_(problem.observed(anomalies))
+        collapse = diagnostics.collapse_warning(self.answer, anomalies)
         unfinished = diagnostics.unfinished_warning(self.step.stop, self.target, self.model.evaluations)
         if prediction is None:
             prediction = torch.full_like(problem.observations, math.nan)
@@ -58,6 +60,8 @@ class FinalCheck:
             warnings = [failed, unfinished, diagnostics.outlier_warning(self.model)]
         else:
             warnings = yield from self._warnings(prediction, unfinished)
+        if self.target is None and not (self.exact or collapse or unfinished or comparable(self.answer)):
+            warnings.append(diagnostics.chance_warning(self.answer, anomalies))
         return {
             "stop_reason": str(self.step.stop),
             "misfit": problem.misfit(prediction),

@@ -19,7 +19,7 @@ from ..problem.problem import InverseProblem
 from ..randomness import RandomStream
 from .emulator import Emulator, Gaussian, condensed, correction, emulate, nearest, sample
 
-MOST_PARAMETERS = 40  # beyond, the sampler's own error would pass for the answer's
+_MOST_PARAMETERS = 40  # beyond, the sampler's own error would pass for the answer's
 LEVELS = (0.05, 0.5, 0.95)
 _SCORES = (-1.645, 0.0, 1.645)
 _REACH = 2.0  # of the first solves, in standard deviations: just beyond the quantiles that are reported
@@ -162,7 +162,7 @@ class SpreadTest:
     ) -> None:
         self.problem, self.solve, self.points, self.random = problem, solve, answer, random
         self.mean, self.gaussian, self.prediction = answer.mean(0), gaussian, prediction
-        self.answer = Gaussian.fit(answer) if answer.shape[1] < min(len(answer), MOST_PARAMETERS + 1) else None
+        self.answer = Gaussian.fit(answer) if comparable(answer) else None
 
     def of_true_solves(self, latent: Tensor, outputs: Tensor) -> Solving[Verdict]:
         """Test with the last members, (n, parameters) `latent`, and their true (n, observations) `outputs`."""
@@ -289,6 +289,11 @@ class SpreadTest:
         basis, residuals = basis[:, values > 1e-10 * values[0]], residuals - residuals.mean(0)
         left = residuals - basis @ (basis.T @ residuals)
         return basis.shape[1] + 1 < len(latent) and float(left.norm(dim=1).max()) < _EXACT
+
+
+def comparable(answer: Tensor) -> bool:
+    """Say whether a (samples, parameters) `answer` can be compared with a sampled posterior."""
+    return answer.shape[1] < min(len(answer), _MOST_PARAMETERS + 1)
 
 
 def _share(value: float, low: float, high: float) -> float:

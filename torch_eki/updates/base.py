@@ -59,6 +59,10 @@ class UpdateRule(ABC):
         """Return the (parameters,) mean and a factor F of the covariance F^T F, if the answer is exactly Gaussian."""
         return None
 
+    def _has_exact_moments(self, state: State) -> bool:
+        """Say whether a linear model's answer would have no sampling error in its mean and covariance."""
+        return self._gaussian(state) is not None
+
     def _refuse_localization_and_inflation(self, reason: str) -> None:
         if self.localization or self.inflation != 1:
             raise ValueError(

@@ -42,6 +42,9 @@ class TemperedEKI(EnsembleRule):
         cloud = random.cloud(size, dimension)
         return State(cloud, {"time": 0.0, "cloud": cloud})
 
+    def _has_exact_moments(self, state: State) -> bool:
+        return state.memory.get("cloud") is not None
+
     def move(
         self, state: State, residuals: Tensor, rows: Tensor | slice, noise_level: float, random: RandomStream
     ) -> Step:
