@@ -22,6 +22,9 @@ LogDensity: TypeAlias = Callable[[Tensor], Tensor]
 _KEPT_SHARE = 0.5  # of the effective sample size, in a step
 _LOCAL_ACCEPTANCE = 0.3
 _MOVES_PER_FIT = 6
+# Down a funnel, particles soon forget where they began while the whole cloud is still on its way. So their median
+# density must also stand still over the later half of the moves, to within this many of its absolute deviations.
+_DRIFT = 0.25
 
 
 @dataclass(frozen=True)
@@ -45,7 +48,8 @@ class Particles:
         density: (n,) the target's log density there.
         evidence: The logarithm of that product's integral.
         stride: The step of local moves.
-        memory: The largest correlation, of a coordinate or the density, across the latest step's moves.
+        memory: The largest rank correlation, of a coordinate or the density, across the latest step's moves;
+            1 if the cloud was still drifting.
     """
 
     points: Tensor
@@ -93,7 +97,7 @@ def reweight(particles: Particles, base: LogDensity, random: RandomStream) -> Pa
 def move(particles: Particles, base: LogDensity, effort: Effort, random: RandomStream) -> Sampling[Particles]:
     """Make Metropolis moves, with proposals from a density that is fitted to the particles themselves."""
     points, density, power, stride = particles.points, particles.density, particles.power, particles.stride
-    start, fresh_share, memory = _standardized(points, density), 0.7, 1.0
+    start, fresh_share, memory, middles = _ranks(points, density), 0.7, 1.0, [density.median()]
 
     def excess(points: Tensor, density: Tensor) -> Tensor:
         tempered = density if power == 1 else power * density + (1 - power) * base(points)
@@ -113,10 +117,11 @@ def move(particles: Particles, base: LogDensity, effort: Effort, random: RandomS
         accepted = (0.5 + 0.5 * chance).log() < offered - current
         points = torch.where(accepted[:, None], proposed, points)
         density, current = torch.where(accepted, found, density), torch.where(accepted, offered, current)
-        correlations = (start * _standardized(points, density)).mean(0)
-        far, near, memory = torch.stack(
-            [_share(accepted, fresh), _share(accepted, ~fresh), correlations.max()]
-        ).tolist()
+        correlations = (start * _ranks(points, density)).mean(1)
+        middles.append(density.median())
+        drift = (middles[-1] - middles[(made + 1) // 2]).abs() > _DRIFT * (density - middles[-1]).abs().median()
+        left = correlations.max().masked_fill(drift, 1)
+        far, near, memory = torch.stack([_share(accepted, fresh), _share(accepted, ~fresh), left]).tolist()
         fresh_share, stride = min(0.8, 0.1 + 3 * far), min(0.9, stride * math.exp(2 * (near - _LOCAL_ACCEPTANCE)))
         if made + 1 >= effort.least and memory < effort.memory:
             break
@@ -127,8 +132,11 @@ def _share(accepted: Tensor, among: Tensor) -> Tensor:
     return (accepted & among).sum().double() / among.sum().clamp_min(1)
 
 
-def _standardized(points: Tensor, density: Tensor) -> Tensor:
-    """Return (n, d + 1) columns with mean 0 and variance 1, from (n, d) `points` and their (n,) `density`."""
-    columns = torch.cat([points, density[:, None]], 1)
-    columns = columns - columns.mean(0)
-    return columns / columns.square().mean(0).sqrt().clamp_min(1e-300)
+def _ranks(points: Tensor, density: Tensor) -> Tensor:
+    """Return (d + 1, n) ranks with mean 0 and variance 1, of (n, d) `points` and their (n,) `density`.
+
+    Plain values would seem to have mixed as soon as a few far particles had come home.
+    """
+    order = torch.cat([points.T, density[None]]).argsort(stable=True)
+    scores = torch.linspace(-(3**0.5), 3**0.5, len(points), dtype=points.dtype, device=points.device)
+    return torch.empty_like(order, dtype=points.dtype).scatter_(1, order, scores.expand_as(order))

@@ -156,3 +156,28 @@ def test_close_twins_beside_a_loose_parameter_are_not_taken_for_one_mode(seed):
     data = model(double([[0.35, 0.5]]))[0] + 0.02 * randn(15, seed=seed)
     problem = eki.InverseProblem(model, [Normal(0.3, 1.5), LogNormal(-0.5, 0.3)], data, 0.02)
     assert 0.35 < float((eki.invert(problem, eki.Posterior(), seed=seed).ensemble[:, 0] < 0).double().mean()) < 0.6
+
+
+@pytest.mark.parametrize("noise", [0.1, "estimate"])
+def test_a_rate_is_found_although_its_amplitude_is_zero_at_the_priors_centre(noise):
+    def model(p):
+        return p[:, :1] + p[:, 1:2] * (-p[:, 2:] * TIMES).exp()
+
+    truth, prior = double([13, 52, 2.5]), [Normal(0.0, 100.0), Normal(0.0, 100.0), LogNormal(0.3, 0.7)]
+    result = confirmed(eki.InverseProblem(model, prior, model(truth[None])[0] + 0.1 * randn(15), noise))
+    assert ((result.estimate - truth).abs() < 3 * result.std).all()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_exact_sampler_follows_a_funnel_to_its_bottom(seed):
+    """Tempering finds a sharp peak late, when the level is still far too high. Given the rest, its law is known."""
+    places = torch.linspace(0.5, 10, 16, dtype=torch.float64)
+
+    def model(p):
+        return p[:, :1] * (-(((places - p[:, 1:2]) / p[:, 2:]) ** 2)).exp()
+
+    data = model(double([[3.9, 6.1, 0.55]]))[0] + 0.05 * randn(16)
+    prior = [LogNormal(0.0, 0.5), Uniform(0.0, 10.0), LogNormal(-0.3, 0.3)]
+    result = confirmed(eki.InverseProblem(model, prior, data, "estimate"), emulate=False, seed=seed)
+    squares = ((model(result.ensemble) - data) / result.noise_std).square().sum(1)
+    assert stats.kstest(squares, stats.chi2(16).cdf).statistic < 0.04

@@ -151,3 +151,8 @@ def test_what_cannot_work_is_refused_before_any_solve(changes, method, update, m
 def test_bad_settings_are_refused(settings):
     with pytest.raises((ValueError, TypeError), match=next(iter(settings))):
         eki.Posterior(**settings)
+
+
+def test_the_exact_sampler_says_that_a_stochastic_model_keeps_it_from_mixing():
+    result = eki.invert(decay_problem(stochastic(0.08)), eki.Posterior(draws=100, emulate=False))
+    assert "may be stochastic" in result.warnings[0]

@@ -55,7 +55,7 @@ class Descent:
             hopeless = promise < (0.25 if fresh else 0.05) * (here.cost - best - NEGLIGIBLE)
             if not known and not finish and promise < 0.05 * here.cost and ledger.best_fit().lost:
                 hopeless = True  # other starts come first
-            if (fresh and hopeless) or (arrived and (fresh or 0.6 < ratio < 1.5)):
+            if (fresh and hopeless) or (arrived and (fresh or (0.6 < ratio < 1.5 and self._fits(here)))):
                 return Minimum(model, stencil, arrived)
             if not fresh and (arrived or hopeless or failures >= 3 + dimension // 6):
                 width = _STENCIL * float(model.curvatures[0] ** -0.5)
@@ -78,6 +78,10 @@ class Descent:
                 valley = Valley(ledger, trial, stencil, ledger.solves[first:], radius, self.finest)
                 model, fresh = Quadratic.at(ledger, trial, valley.at(0 * step)[1]), False
         return Minimum(model, stencil, False)
+
+    def _fits(self, solve: Solve) -> bool:
+        """Say whether given noise vouches for a fit. If not, old slopes may hide a way down, as from an amplitude 0."""
+        return not self.ledger.likelihood.levels and not self.ledger.fit(solve).too_large
 
     def _try(self, here: Solve, step: Tensor, risky: bool) -> Solving[Solve]:
         """Return the best solve along a (parameters,) `step`."""

@@ -25,7 +25,6 @@ OPTIONS: dict[str, tuple[float, ...]] = {
 FIRST_CHOICE = {"physical": 0, "whitening": 1, "length": 2, "smoothness": 0, "nugget": 0, "reach": 1, "ceiling": 2}
 _LONG = {"whitening": 2, "length": 4, "smoothness": 0, "nugget": 2, "ceiling": 0}
 _MOST_SOLVES = 500  # in one fit
-_LEARNT = 1e3
 _MOST_TRIALS = 40
 _HARMLESS = 0.02  # an error, in units of the noise, below which choices are equally good
 _CHUNK = 2**19  # numbers a block, which keeps the kernel in the cache
@@ -70,6 +69,9 @@ class Emulator:
         self._excess[[row for row, solve in enumerate(self._pool) if solve.index in measured]] = 0
         judged = {solve.index for solve in judges}
         self._judged = torch.tensor([solve.index in judged for solve in self._pool], device=self._latent.device)
+        # A test solve that contradicts the emulator must be learnt from, unless it is far worse than the others.
+        usual = float(self._excess[self._judged].median()) if self._judged.any() else 0.0
+        self._lessons = self._judged & (self._excess <= max(1e3, 10 * usual))
         # Physical units are rescaled so that they agree with latent ones at the cloud's centre.
         prior, steps = ledger.problem.prior, torch.diag(torch.full_like(cloud.center, 1e-3))
         self._origin = prior.to_physical(cloud.center[None])
@@ -114,8 +116,7 @@ class Emulator:
 
     def _rows(self, choice: dict[str, int]) -> Tensor:
         reach, ceiling = (OPTIONS[name][choice[name]] for name in ("reach", "ceiling"))
-        # A test solve that contradicts the emulator must be learnt from, or the same mistake is made again.
-        return (self._distances <= reach) & ((self._excess <= ceiling) | (self._judged & (self._excess <= _LEARNT)))
+        return (self._distances <= reach) & ((self._excess <= ceiling) | self._lessons)
 
     def _fit(self, choice: dict[str, int], values: Tensor) -> KernelFit:
         rows = self._rows(choice)

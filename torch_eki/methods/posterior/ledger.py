@@ -101,10 +101,12 @@ class Ledger:
         """Return the (present,) factors that bring the residuals near `solve` to unit noise."""
         return self.likelihood.weights(self.residuals([solve])[0], solve.levels)
 
+    def fit(self, solve: Solve) -> Fit:
+        return Fit(self.problem, self.likelihood, self.residuals([solve])[0])
+
     def best_fit(self) -> Fit:
         """Judge the solve with the lowest cost."""
-        best = min(self.solves, key=lambda solve: solve.cost)
-        return Fit(self.problem, self.likelihood, self.residuals([best])[0])
+        return self.fit(min(self.solves, key=lambda solve: solve.cost))
 
     def _is_stored(self, latent: Tensor) -> bool:
         if self._replayed == len(self.requests):

@@ -100,7 +100,9 @@ def connected(ledger: Ledger, low: Minimum, high: Minimum) -> Solving[bool]:
     model = low.model
     chord = high.model.solve.latent - model.solve.latent
     point = model.solve.latent + chord / 2
-    normal = model.directions @ (chord @ model.directions * model.curvatures)  # halfway is meant in the posterior's metric
+    normal = model.directions @ (
+        chord @ model.directions * model.curvatures
+    )  # halfway is meant in the posterior's metric
     for _ in range(3):
         (solve,) = yield from ledger.solve(point[None])
         if not solve.usable_beside(model.solve):
