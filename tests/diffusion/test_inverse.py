@@ -1,4 +1,4 @@
-"""Large batches are inverted by halves and small ones whole. Both must be right, and agree."""
+"""Matrices are inverted in place, and whole where a derivative is wanted. Both must be right, and agree."""
 
 import math
 
@@ -13,12 +13,12 @@ from torch_eki.app.reading.examples import uniform_grid
 from torch_eki.diffusion.inverse import inverse
 
 
-@given(st.integers(1, 70), st.sampled_from([1, 20, 170]))
-def test_the_inverse_inverts_and_marks_an_indefinite_matrix(size, members):
+@given(st.integers(1, 110), st.sampled_from([1, 20]), st.booleans())
+def test_the_inverse_inverts_and_marks_an_indefinite_matrix(size, members, followed):
     factors, identity = randn(members + 1, size, size), torch.eye(size, dtype=torch.float64)
     matrices = factors @ factors.mT + identity
     matrices[0, size // 3, size // 3] = -1
-    found, failed = inverse(matrices)
+    found, failed = inverse(matrices.clone().requires_grad_(followed))
     assert failed.tolist() == [True] + [False] * members
     assert (found[1:] @ matrices[1:] - identity).abs().max() < 1e-11
 

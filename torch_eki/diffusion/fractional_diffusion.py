@@ -10,14 +10,14 @@ from torch import Tensor, nn
 from ..checks import as_float64, as_points, check_flag, check_integer, check_number, check_precision, check_rows
 from ..storage.fingerprint import Fingerprint
 from .galerkin import Stiffness, gauss_rule, line_basis, square_basis, square_grid
-from .inverse import inverse
+from .inverse import inverse, is_scratch
 from .l1 import L1Scheme
 from .resolvent import apply_expansion, fit_expansion
 
 _MAX_STEPS = 100_000
 _MAX_DEGREE = 64
-# Numbers held at once for a chunk of members: enough to stay in a CPU's cache, or to keep a GPU busy.
-_CHUNK_VALUES = {"cpu": 2**18, "other": 2**26}
+# Numbers held at once for a chunk of members: enough to stay in each CPU thread's cache, or to keep a GPU busy.
+_CHUNK_VALUES = {"cpu": 2**17, "other": 2**26}
 
 
 class FractionalDiffusion(nn.Module):
@@ -121,27 +121,31 @@ class FractionalDiffusion(nn.Module):
         size, readout = self.stiffness.size, readout.to(kappa)
         # Stepping makes many more calls a chunk, and gains from larger ones.
         held = size * (max(size, self.coefficients.shape[1]) if self.fast else max(size, self.scheme.steps) // 4)
-        chunk = max(8, _CHUNK_VALUES["cpu" if kappa.device.type == "cpu" else "other"] // held)
-        parts = kappa.tensor_split(max(1, math.ceil(len(kappa) / chunk)))
-        return torch.cat([self._solve_chunk(part, readout) for part in parts])
-
-    def _solve_chunk(self, kappa: Tensor, readout: Tensor) -> Tensor:
-        # Both comparisons are false for NaN. A bad member is solved with kappa = 1, so no NaN reaches linalg.
+        in_place = kappa.device.type == "cpu" and is_scratch(kappa)
+        room = _CHUNK_VALUES["cpu" if kappa.device.type == "cpu" else "other"]
+        chunk = max(8, room * (torch.get_num_threads() if in_place else 1) // held)
+        # Both comparisons are false for NaN.
         valid = ((kappa.amin(1) >= 0) & (kappa.amax(1) < 1e-6 * torch.finfo(kappa.dtype).max))[:, None]
-        # The inverse of (K + s I) / 4 s is 4 B, which the expansion needs. Scaling kappa saves a pass over it.
-        scale = 0.25 / self.shift.to(kappa)
-        matrices = self.stiffness(torch.where(valid, kappa, 1) * scale)
-        matrices.diagonal(dim1=1, dim2=2).add_(0.25)
-        resolvents, failed = inverse(matrices)
-        del matrices  # reusing its memory is much faster than asking the system for more
-        valid = valid & ~failed[:, None]
-        loads = self.loads.to(kappa)
-        if self.fast:
-            modes = apply_expansion(resolvents, loads, self.coefficients.to(kappa))
-        else:
-            inverses = resolvents * scale
-            modes = self.scheme(lambda side: torch.bmm(side[:, None], inverses)[:, 0], loads, len(kappa))
-        return torch.where(valid[:, None], modes @ readout + self.average.to(kappa)[:, None], math.nan)
+        # The inverse of (K + s I) / 4 s is 4 B, which the expansion needs.
+        scale, loads, coefficients = 0.25 / self.shift.to(kappa), self.loads.to(kappa), self.coefficients.to(kappa)
+        count, values, failures = max(1, math.ceil(len(kappa) / chunk)), [], []
+        for part, good in zip(kappa.tensor_split(count), valid.tensor_split(count), strict=True):
+            # A bad member is solved with kappa = 1, so that no NaN reaches a GPU's linalg or a gradient.
+            matrices = self.stiffness(part if in_place else torch.where(good, part, 1), scale)
+            matrices.diagonal(dim1=1, dim2=2).add_(0.25)
+            resolvents, failed = inverse(matrices)
+            if self.fast:
+                values.append((apply_expansion(resolvents, loads, coefficients) @ readout).transpose(0, 1))
+            else:
+                values.append(self._step(resolvents * scale, loads) @ readout)
+            failures.append(failed)
+            del matrices, resolvents  # so that the next chunk gets the same memory, which is in the cache
+        bad = ~valid | torch.cat(failures)[:, None]
+        return torch.cat(values).add_(self.average.to(kappa)[:, None]).masked_fill_(bad[..., None], math.nan)
+
+    def _step(self, inverses: Tensor, loads: Tensor) -> Tensor:
+        """Return (members, times, modes - 1) solutions, from (members, modes - 1, modes - 1) inverses of K + s I."""
+        return self.scheme(lambda side: torch.bmm(side[:, None], inverses)[:, 0], loads, len(inverses))
 
 
 def _checked_times(given: Any, time_step: float) -> Tensor:

@@ -57,12 +57,9 @@ class Stiffness(nn.Module):
         self.register_buffer("along_x", torch.stack([slopes.T, values.T], 2).flatten(1), persistent=False)
         self.register_buffer("layout", layout[1:, 1:].flatten(), persistent=False)
 
-    def forward(self, kappa: Tensor) -> Tensor:
-        """Map (members, points) diffusivities to (members, modes - 1, modes - 1) matrices."""
+    def forward(self, kappa: Tensor, scale: Tensor | float = 1.0) -> Tensor:
+        """Map (members, points) diffusivities to (members, modes - 1, modes - 1) matrices, times a 0-d `scale`."""
         members, pairs, side = kappa.shape[0], self.along_x.shape[0], self.side
-        # With the members last, each sum is one large matrix product, which is faster than many small ones.
-        summed_y = (self.along_y.to(kappa).T @ kappa.reshape(members * side, side).T).view(2, pairs * members, side)
-        along_x = self.along_x.to(kappa).view(pairs, side, 2).permute(2, 0, 1).contiguous()
-        sums = torch.addmm(along_x[0] @ summed_y[0].T, along_x[1], summed_y[1].T).view(pairs * pairs, members)
-        layout = self.layout.to(kappa.device).expand(members, -1)
-        return sums.T.gather(1, layout).view(members, self.size, self.size)
+        summed_y = (kappa.reshape(members * side, side) @ self.along_y.to(kappa)).view(members, 2 * side, pairs)
+        sums = torch.bmm((scale * self.along_x.to(kappa)).expand(members, -1, -1), summed_y).flatten(1)
+        return sums.gather(1, self.layout.to(kappa.device).expand(members, -1)).view(members, self.size, self.size)

@@ -10,6 +10,7 @@ import math
 import torch
 from torch import Tensor
 
+from .inverse import is_scratch
 from .l1 import L1Scheme
 
 TOLERANCE = 2e-11
@@ -44,20 +45,19 @@ def fit_expansion(scheme: L1Scheme, profile: Tensor, time_step: float, order: fl
 
 
 def apply_expansion(resolvents: Tensor, load: Tensor, coefficients: Tensor) -> Tensor:
-    """Return (members, times, modes) solutions.
+    """Return (times, members, modes) solutions.
 
     Args:
-        resolvents: (members, modes, modes), 4 B.
+        resolvents: (members, modes, modes), 4 B. They may be overwritten.
         load: (modes,) the source's shape in space.
         coefficients: (times, terms).
     """
     members = resolvents.shape[0]
     # Row vectors, because batched vector-matrix products are faster than matrix-vector ones.
     terms = [torch.bmm((load / 4).expand(members, 1, -1), resolvents)]
-    # Reinsch's form of the recurrence in 2 B - I: with S_k = T_k + T_(k-1), S_(k+1) = 4 B T_k - S_k.
-    pair = torch.bmm(terms[0] / 2, resolvents)
-    terms.append(pair - terms[0])
+    doubled = resolvents if is_scratch(resolvents) else resolvents.clone()
+    doubled.diagonal(dim1=1, dim2=2).sub_(2)  # 2 (2 B - I), for T_(k+1) = 2 x T_k - T_(k-1)
+    terms.append(torch.bmm(terms[0] / 2, doubled))
     for _ in range(2, coefficients.shape[1]):
-        pair = torch.baddbmm(pair, terms[-1], resolvents, beta=-1)
-        terms.append(pair - terms[-1])
-    return (coefficients @ torch.stack(terms).flatten(1)).view(len(coefficients), members, len(load)).transpose(0, 1)
+        terms.append(torch.baddbmm(terms[-2], terms[-1], doubled, beta=-1))
+    return (coefficients @ torch.stack(terms).flatten(1)).view(len(coefficients), members, len(load))
