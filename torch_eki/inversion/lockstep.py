@@ -5,6 +5,7 @@ Each run keeps its own state, random streams and journal, and is given the outpu
 
 import time
 from collections.abc import Callable, Generator, Iterable, Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -68,7 +69,7 @@ class _Group:
     """The runs that are under way. Those after one that has failed are given up, as if it had run before them."""
 
     def __init__(self, runs: Sequence[Run]) -> None:
-        self.active = list(runs)
+        self.active, self.several = list(runs), len(runs) > 1
         self.errors: dict[Run, Exception] = {}
         self.joining = not isinstance(runs[0].problem.forward, MemberModel)
 
@@ -77,7 +78,7 @@ class _Group:
         if leader in self.errors:
             raise self.errors[leader]
         if leader.request is None:
-            leader.advance()
+            self._move(leader, None)
             return
         for run in self.active:
             while run is not leader and run in self.active and run.request is None and not run.done:
@@ -86,13 +87,19 @@ class _Group:
         runs = self.active
         for run, answer in zip(runs, self._joined(runs), strict=True):
             if run is leader:
-                run.advance(run.solve() if answer is None else answer)
+                self._move(run, answer)
             elif run in self.active:
                 self._advance(run, answer)
 
+    def _move(self, run: Run, answer: Answer | None) -> None:
+        answer = run.solve() if answer is None else answer
+        # Small algebra is a tenth faster so. A lone run's result goes to a user, who may change it in place.
+        with torch.inference_mode() if self.several else nullcontext():
+            run.advance(answer)
+
     def _advance(self, run: Run, answer: Answer | None) -> None:
         try:
-            run.advance(run.solve() if answer is None else answer)
+            self._move(run, answer)
         except Exception as error:
             self.errors[run], self.active = error, self.active[: self.active.index(run)]
 

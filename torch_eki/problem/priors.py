@@ -78,6 +78,8 @@ class Prior(nn.Module):
 
     def _blockwise(self, values: Tensor, function: Callable[[Transform, Tensor], Tensor]) -> Tensor:
         blocks = self._blocks()
-        parts = values.to(blocks[0].low.dtype).split([block.size for block in blocks], -1)
-        mapped = [function(block, part) for block, part in zip(blocks, parts, strict=True)]
-        return mapped[0] if len(mapped) == 1 else torch.cat(mapped, -1)
+        values = values.to(blocks[0].low.dtype)
+        if len(blocks) == 1 and values.shape[-1:] == (self.dimension,):
+            return function(blocks[0], values)
+        parts = values.split([block.size for block in blocks], -1)
+        return torch.cat([function(block, part) for block, part in zip(blocks, parts, strict=True)], -1)

@@ -36,7 +36,7 @@ class Spectrum:
         self.output_anomalies = a
         in_ensemble_space = len(a) <= a.shape[1]
         gram = a @ a.T if in_ensemble_space else a.T @ a
-        trace = float(gram.trace())
+        self.trace = trace = float(gram.trace())
         self._right: tuple[Tensor, ...]
         if not math.isfinite(trace):  # keep NaN out of LAPACK; the loop reports the overflow
             self.values, self._left, self._right = a[0, :1] * math.nan, a[:, :1], (a[:1].T,)

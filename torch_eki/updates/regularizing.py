@@ -68,10 +68,10 @@ class RegularizingEKI(EnsembleRule):
 
         # 4. Analysis, with the first alpha of the doubling sequence that damps the step enough.
         spectrum = Spectrum(residuals, self.initial_regularization)
-        alphas = (
-            self.initial_regularization
-            * torch.arange(_DOUBLINGS, dtype=residuals.dtype, device=residuals.device).exp2()
-        )
+        # Every alpha above trace / (1 - damping) leaves enough, so the sequence can end there.
+        reach = spectrum.trace / (1 - self.damping) / self.initial_regularization
+        count = min(_DOUBLINGS, math.ceil(math.log2(max(1, reach))) + 1) if math.isfinite(reach) else _DOUBLINGS
+        alphas = residuals.new_full((count,), 2.0).cumprod(0).mul_(self.initial_regularization / 2)
         too_bold = spectrum.remaining(residuals.mean(0), alphas).sqrt().nan_to_num() < self.damping * misfit
         alpha = self.initial_regularization * 2.0 ** int(too_bold.sum())
         innovations = residuals + state.memory["perturbations"][rows]

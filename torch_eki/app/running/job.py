@@ -183,12 +183,12 @@ class _Job:
                 runs = [stack.enter_context(closing(self._start(seed))) for seed in group]
                 callbacks = [self.recorder.iteration] if first is None else []
                 results = stack.enter_context(closing(lockstep.in_lockstep(runs, callbacks, self.recorder.progress)))
-                for seed, result in zip(group, results, strict=True):
+                for seed, result, following in zip(group, results, [*runs[1:], None], strict=True):
                     if first is None:
                         first, shared = result, settings["share_surrogate"] and result.surrogate is not None
                     elif shared:
                         result = _charged(result, first)
-                    self.recorder.add(seed, result, shared)
+                    self.recorder.add(seed, result, shared, more=following is not None and following.done)
             if shared and first is not None:
                 assert isinstance(self.method, PC)
                 self.method = replace(self.method, surrogate=first.surrogate)  # type: ignore[arg-type]

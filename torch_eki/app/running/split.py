@@ -48,7 +48,9 @@ def run_split(case: Case, settings: dict[str, Any], folder: Path) -> None:
     seconds, failure = time.perf_counter() - started, model.members.first_failure or result.first_failure
     result = replace(result, labels=many.labels_of(split.labels), first_failure=failure)
     many.write(folder, split.column, result, settings["figures"])
-    log.info("\n%s\n\nFiles are in %s", result, shown(folder))
+    log.info("\n%s", "\n".join([str(result), *(f"Warning: {doubt}" for doubt in case.doubts)]))
+    log.info("\nFiles are in %s", shown(folder))
     flagged = len(result) - int(result.converged.sum())
-    verdict = f"{flagged} flagged in the column status of {many.TABLE}" if flagged else "no warnings"
-    log.info("Done: %d problems in %.3g s, with %s.", len(result), seconds, verdict)
+    doubts = ["a doubt about the data"] if case.doubts else []
+    verdict = " and ".join([f"{flagged} flagged in the column status of {many.TABLE}"] * (flagged > 0) + doubts)
+    log.info("Done: %d problems in %.3g s, with %s.", len(result), seconds, verdict or "no warnings")

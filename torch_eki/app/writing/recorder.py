@@ -64,8 +64,8 @@ class Recorder:
         self.board.iteration(entry)
         self.console.iteration(entry)
 
-    def add(self, seed: int, result: Result, shared_surrogate: bool) -> None:
-        """Store a finished repeat."""
+    def add(self, seed: int, result: Result, shared_surrogate: bool, more: bool = False) -> None:
+        """Store a finished repeat. If `more` are ready to follow at once, the summary waits for them."""
         result = replace(result, warnings=(*self.case.doubts, *result.warnings))
         if self.runs:
             result.save(self.folder / "repeats" / f"seed-{seed}.pt")
@@ -74,7 +74,8 @@ class Recorder:
             outputs.write_results(self.folder, self.case, result)
         board, run = self.board, summary.describe(self.case, seed, result) | {"shared_surrogate": shared_surrogate}
         self.runs.append(run)
-        summary.write(self.folder, self.settings, self.runs)
+        if not more:
+            summary.write(self.folder, self.settings, self.runs)
         if self.settings["repeats"] > 1:
             board.repeat(len(self.runs) - 1, run)
         self.console.repeat(run)
