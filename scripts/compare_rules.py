@@ -50,19 +50,20 @@ def against_mcmc():
     center, std = samples.mean((0, 1)), samples.std((0, 1))
     r_hat = (std.square() / samples.var(0).mean(0)).sqrt().max()
     print(f"\nMCMC: {solves} solves, largest R-hat {r_hat:.3f}. Medians over {len(SEEDS)} seeds:\n")
-    print(
-        "| Rule | Method | Largest error of the mean, in std | Spread over MCMC's | True solves |\n" + "|---" * 5 + "|"
-    )
+    print("| Rule | Method | Largest error of the mean, in std | Spread over MCMC's | True solves | Runs warned |")
+    print("|---" * 6 + "|")
     for name, rule in RULES.items():
         for method in (eki.Direct(), eki.AMPC(), eki.LocalPC()):
-            rows = []
+            rows, warned = [], 0
             for seed in SEEDS:
                 result = eki.invert(problem, method, rule, seed=seed)
                 latent = problem.prior.to_latent(result.ensemble)
                 ratio, error = latent.std(0) / std, ((latent.mean(0) - center) / std).abs().max()
                 rows.append([float(error), float(ratio.min()), float(ratio.max()), result.model_evaluations])
+                warned += bool(result.warnings)
             error, low, high, cost = map(median, zip(*rows, strict=True))
-            print(f"| {name} | {type(method).__name__} | {error:.2f} | {low:.2f} to {high:.2f} | {cost:.0f} |")
+            cells = f"{error:.2f} | {low:.2f} to {high:.2f} | {cost:.0f} | {warned}"
+            print(f"| {name} | {type(method).__name__} | {cells} |", flush=True)
 
 
 def localization():

@@ -59,7 +59,7 @@ def test_an_iteration_synchronises_a_few_times_whatever_the_size(rule, size):
     assert max(waits_per_iteration(lambda: on(DEVICE, noise_std=0.002), eki.Direct(), RULES[rule], size)) <= 7
 
 
-@pytest.mark.parametrize("method, most", [("direct", 7), ("pc", 7), ("ampc", 22), ("local_pc", 100)])
+@pytest.mark.parametrize("method, most", [("direct", 7), ("pc", 7), ("ampc", 22), ("local_pc", 70)])
 def test_the_papers_example_synchronises_a_few_times(method, most):
     settings = config.compose("example=example2")["example"]
     rule = eki.RegularizingEKI(max_iterations=6)

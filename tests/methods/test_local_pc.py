@@ -1,3 +1,4 @@
+import count_operations
 import published
 import pytest
 import torch
@@ -177,3 +178,10 @@ def test_filling_a_batch_leaves_a_solve_for_the_check():
     result = eki.invert(decay_problem(), eki.LocalPC(budget=7, batch=4))
     assert result.model_evaluations == 7
     assert result.misfit < result.history[0].misfit / 2
+
+
+def test_an_iteration_takes_few_operations_and_waits():
+    operations, waits, waits_for_the_model_alone = count_operations.counts(eki.LocalPC())
+    assert operations < 850
+    assert waits < 24
+    assert waits_for_the_model_alone < 5

@@ -99,10 +99,12 @@ def emulate(prior: Prior, answer: Gaussian, latent: Tensor, values: Tensor) -> t
 
     # Solves from far away teach the shape of a gentle model, and spoil the fit of a steep one.
     subsets = [torch.ones_like(near), *([near | judged] if dimension + 4 < near.sum() < len(near) else [])]
-    tried = [(*attempt(*choice, _NUGGETS[0]), choice) for choice in itertools.product(subsets, (False, True), _LENGTHS)]
-    best = min(tried, key=lambda entry: entry[0])
-    tried = [best, *((*attempt(*best[2], nugget), best[2]) for nugget in _NUGGETS[1:])]
-    error, emulator, _ = min(tried, key=lambda entry: entry[0])
+    choices = list(itertools.product(subsets, (False, True), _LENGTHS))
+    tried = [attempt(rows, physical, length, _NUGGETS[0]) for rows, physical, length in choices]
+    best = min(range(len(tried)), key=lambda index: tried[index][0])
+    rows, physical, length = choices[best]
+    tried = [tried[best], *(attempt(rows, physical, length, nugget) for nugget in _NUGGETS[1:])]
+    error, emulator = min(tried, key=lambda entry: entry[0])
     return emulator, error
 
 
