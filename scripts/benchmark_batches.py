@@ -45,6 +45,14 @@ def two_decays(p, t):
     return p[:, :1] * (-p[:, 1:2] * t).exp() + p[:, 2:3] * (-p[:, 3:] * t).exp()
 
 
+def faint_peak(p, t):
+    return p[:, :1] * (-(((t - p[:, 1:]) / 0.25) ** 2)).exp()
+
+
+def two_peaks(p, t):
+    return faint_peak(p[:, :2], t) + faint_peak(p[:, 2:], t)
+
+
 def curves(count, device, model=decay, prior=PRIOR, dtype=torch.float64):
     """Return the forward model, (count, parameters) truths from the prior, and their (count, 20) noisy readings."""
     prior, generator, times = Prior(prior), torch.Generator().manual_seed(0), torch.tensor(TIMES)
@@ -57,6 +65,17 @@ def curves(count, device, model=decay, prior=PRIOR, dtype=torch.float64):
 
 
 def scipy_loop(data):
+    """The same posterior mode, from the prior's median, with its covariance."""
+
+    def residuals(z, y):
+        size, rate, offset = np.exp(0.5 + 0.5 * z[0]), np.exp(0.5 * z[1]), 0.5 * z[2]
+        return np.concatenate([(size * np.exp(-rate * TIMES) + offset - y) / NOISE, z])
+
+    z = np.array([leastsq(residuals, np.zeros(3), (y,), full_output=True)[0] for y in data]).T
+    return np.stack([np.exp(0.5 + 0.5 * z[0]), np.exp(0.5 * z[1]), 0.5 * z[2]], 1)
+
+
+def bare_scipy_loop(data):
     """Plain least squares from the prior's median, with no error bars."""
 
     def residuals(p, y):
@@ -101,7 +120,10 @@ def _race_many(device, seconds):
     forward, _, data = curves(20_000, device)
     array, many = data.cpu().numpy(), eki.invert_many(forward, PRIOR, data, NOISE)
     estimate, std = many.estimate.cpu().numpy(), many.std.cpu().numpy()
-    peers = {"`scipy.optimize.leastsq` loop": ([lambda: scipy_loop(array)], 0.2, "20x")}
+    peers = {
+        "`leastsq` loop, with the prior and a covariance": ([lambda: scipy_loop(array)], 0.02, "20x"),
+        "`leastsq` loop, with neither": ([lambda: bare_scipy_loop(array)], 0.2, "-"),
+    }
     if importlib.util.find_spec("optimistix"):
         peers["Optimistix under `vmap`, compiled"] = (optimistix_fits(array, device), 0.02, "1x")
     lines = []
@@ -122,47 +144,54 @@ def many(device, seconds):
     print(in_own_process(_race_many, 1, device, seconds))
 
 
-def _fit_at_scale(device, count, noise, dtype):
+def _fit_at_scale(device, count, noise, dtype, with_inputs):
     forward, _, data = curves(count, device, dtype=dtype)
-    eki.invert_many(forward, PRIOR, data[:1000], noise)
-    seconds = min(timed(lambda: eki.invert_many(forward, PRIOR, data, noise))() for _ in range(1 + 2 * (count < 10**6)))
+
+    def fit(rows):
+        times = rows.new_tensor(TIMES).expand_as(rows) if with_inputs else None
+        return timed(lambda: eki.invert_many(decay if with_inputs else forward, PRIOR, rows, noise, times))()
+
+    fit(data[:1000])
+    seconds = min(fit(data) for _ in range(1 if count == 10**6 else 2))
     return f"{seconds:.3g} | {seconds / count * 1e6:.1f} | {peak_gigabytes(device):.2f}"
 
 
 def million(device):
-    print("\n| Curves | Noise | Type | Seconds | Microseconds a curve | Peak GB |\n" + "|---" * 6 + "|")
-    cases = [(count, NOISE, torch.float64) for count in (10**4, 10**5, 10**6)]
-    for count, noise, dtype in [*cases, (10**5, NOISE, torch.float32), (10**5, "estimate", torch.float64)]:
-        figures = in_own_process(_fit_at_scale, torch.get_num_threads(), device, count, noise, dtype)
-        kind = "estimated" if noise == "estimate" else "given"
-        print(f"| {count:,} | {kind} | {str(dtype).removeprefix('torch.')} | {figures} |")
+    print("\n| Curves | Case | Seconds | Microseconds a curve | Peak GB |\n" + "|---" * 5 + "|")
+    for count, name, *case in (
+        *((count, "Given noise", NOISE, torch.float64, False) for count in (10**4, 10**5, 10**6)),
+        (10**5, "The model in float32", NOISE, torch.float32, False),
+        (10**5, "Estimated noise", "estimate", torch.float64, False),
+        (10**5, "Times as `inputs`", NOISE, torch.float64, True),
+    ):
+        print(
+            f"| {count:,} | {name} | {in_own_process(_fit_at_scale, torch.get_num_threads(), device, count, *case)} |"
+        )
 
 
 def coverage(device):
-    print("\n| Model | Noise | Converged, % | 90 % intervals cover, % | Of the converged, % | Solves a curve |")
-    print("|---" * 6 + "|")
-    f64 = torch.tensor(0.0, dtype=torch.float64, device=device)  # puts a prior on the device
+    print("\n| Model | Curves | Noise | Converged, % | Their 90 % intervals cover, % | Far off, % | Solves a curve |")
+    print("|---" * 7 + "|")
+    zero = torch.tensor(0.0, dtype=torch.float64, device=device)  # puts a prior on the device
     rates = [LogNormal(0.0, 0.4), LogNormal(1.2, 0.3), LogNormal(0.0, 0.4), LogNormal(-1.0, 0.3)]
-    for name, model, prior in (
-        ("Decay", decay, PRIOR),
-        ("Peak", peak, [Gamma(4 + f64, 2 + f64), Normal(2.0, 0.6), LogNormal(-0.9, 0.3)]),
-        ("Sine of unknown frequency", wave, [LogNormal(0.0, 0.3), Uniform(1.0, 12.0), Normal(0.0, 0.7)]),
-        (
-            "Dose response",
-            dose_response,
-            [Normal(0.0, 0.3), LogNormal(0.0, 0.4), Uniform(0.5, 3.5), LogNormal(1.0, 0.4)],
-        ),
-        ("Two decays", two_decays, rates),
+    doses = [Normal(0.0, 0.3), LogNormal(0.0, 0.4), Uniform(0.5, 3.5), LogNormal(1.0, 0.4)]
+    for name, count, model, prior in (
+        ("Decay", 20_000, decay, PRIOR),
+        ("Two decays", 20_000, two_decays, rates),
+        ("Peak", 20_000, peak, [Gamma(4 + zero, 2 + zero), Normal(2.0, 0.6), LogNormal(-0.9, 0.3)]),
+        ("Dose response", 20_000, dose_response, doses),
+        ("Sine of unknown frequency", 20_000, wave, [LogNormal(0.0, 0.3), Uniform(1.0, 12.0), Normal(0.0, 0.7)]),
+        ("Peak near the noise", 5000, faint_peak, [Uniform(0.0, 0.4), Uniform(0.0, 4.0)]),
+        ("Two peaks that can trade places", 5000, two_peaks, [LogNormal(0.0, 0.4), Uniform(0.4, 3.6)] * 2),
     ):
-        forward, truths, data = curves(20_000, device, model, prior)
+        forward, truths, data = curves(count, device, model, prior)
         for kind, noise in (("given", NOISE), ("estimated", "estimate")):
             found = eki.invert_many(forward, prior, data, noise)
-            low, high = found.quantiles([0.05, 0.95])
-            inside = 100.0 * ((low < truths) & (truths < high))
-            shares = (rows.mean(0) for rows in (inside, inside[found.converged]))
-            spans = " | ".join(f"{share.min():.1f} to {share.max():.1f}" for share in shares)
-            converged, solves = 100 * found.converged.double().mean(), found.model_evaluations / len(data)
-            print(f"| {name} | {kind} | {converged:.1f} | {spans} | {solves:.0f} |")
+            least, low, high, most = found.quantiles([1e-5, 0.05, 0.95, 1 - 1e-5])
+            inside = 100 * ((low < truths) & (truths < high))[found.converged].double().mean(0)
+            far = 100 * (((truths < least) | (truths > most)).any(1) & found.converged).double().mean()
+            figures = f"{100 * found.converged.double().mean():.1f} | {inside.min():.1f} to {inside.max():.1f}"
+            print(f"| {name} | {count:,} | {kind} | {figures} | {far:.2f} | {found.model_evaluations / count:.0f} |")
 
 
 def repeats(device, rounds=2):
