@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.distributions import Distribution
 
 from ..checks import as_device, check_integer, check_number, check_precision
 from . import labels
@@ -73,7 +74,8 @@ class InverseProblem:
         self.observations = values.flatten()
         if noise_cov is not None:
             noise_cov = labels.aligned("noise_cov", noise_cov, [labels.flattened(self.axes)] * 2, self.device)
-        self.noise = Noise(_aligned_noise("noise_std", noise_std, self.axes), noise_cov, values, noise_model, noise_dof)
+        noise_std = _by_column(_aligned_noise("noise_std", noise_std, self.axes), self.axes)
+        self.noise = Noise(noise_std, noise_cov, values, noise_model, noise_dof)
         self._present = None if present.all() else present.flatten().nonzero()[:, 0]
         self._data = self.observed(self.observations)
         self.observed_count = len(self._data)
@@ -121,6 +123,17 @@ def _aligned_noise(name: str, given: Any, axes: tuple[labels.Axis, ...]) -> Any:
     if given is None or isinstance(given, str) or is_unknown(given):
         return given
     return labels.aligned(name, given, axes, spread=True)
+
+
+def _by_column(given: Any, axes: tuple[labels.Axis, ...]) -> Any:
+    """Key a list or a vector prior of noise levels by the observations' columns, after which the levels are named."""
+    if len(axes) < 2 or axes[-1].labels is None:
+        return given
+    entries = given if isinstance(given, list) else []
+    if isinstance(given, Distribution) and (size := (given.batch_shape + given.event_shape).numel()) > 1:
+        entries = [given] * size
+    names = axes[-1].labels.tolist()
+    return dict(zip(names, entries, strict=True)) if len(entries) == len(names) == len(set(names)) else given
 
 
 def _placement(observations: Any, forward: Any) -> tuple[torch.dtype, torch.device]:
