@@ -12,7 +12,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
-from torch.distributions import Normal
+from torch.distributions import HalfNormal, Normal
 
 import torch_eki as eki
 from torch_eki.checks import as_float64
@@ -64,6 +64,28 @@ def test_a_function_with_labelled_outputs_gives_the_posterior(data):
     model = eki.Function(lambda p: xr.DataArray(frame(DESIGN @ p).iloc[::-1, ::-1]).to_dataset(name="head"))
     problem = eki.InverseProblem(model, PRIOR, FORMS[data](DATA), frame(STD).T)
     np.testing.assert_allclose(eki.invert(problem, eki.LocalPC(), eki.TemperedEKI()).estimate, MEAN, atol=1e-6)
+
+
+def test_outputs_may_be_a_mapping_of_the_datas_columns():
+    def columns(p):
+        return {well: column.to_numpy() for well, column in frame(DESIGN @ p).iloc[:, ::-1].items()}
+
+    problem = eki.InverseProblem(eki.Function(columns), PRIOR, DATA, STD)
+    result = eki.invert(problem, eki.LocalPC(), eki.TemperedEKI())
+    np.testing.assert_allclose(result.estimate, MEAN, atol=1e-6)
+    prediction = eki.predict(problem, result, eki.Function(lambda p: columns(2 * p)), solves=3)
+    np.testing.assert_allclose(prediction.estimate, frame(DESIGN @ MEAN * 2), atol=1e-5)
+    batch = {well: column[None] for well, column in columns(MEAN).items()}
+    np.testing.assert_allclose(as_outputs(problem, batch, 1)[0], DESIGN @ MEAN)
+    with pytest.raises(ValueError, match=r"columns \[north, south, east\], got \['north'\]"):
+        as_outputs(problem, {"north": batch["north"]}, 1)
+
+
+def test_unknown_noise_levels_are_named_by_the_datas_columns():
+    vector = eki.InverseProblem(None, PRIOR, DATA, HalfNormal(torch.ones(3))).noise
+    mixed = eki.InverseProblem(None, PRIOR, DATA, [0.1, "estimate", 0.3]).noise
+    assert vector.levels.names == ("noise[north]", "noise[south]", "noise[east]")
+    assert (mixed.levels.names, mixed.factor[:3].tolist()) == (("noise[south]",), [0.1, 1, 0.3])
 
 
 def test_a_batch_may_have_its_members_last_and_more_labels_than_the_data():

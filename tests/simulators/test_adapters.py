@@ -58,11 +58,25 @@ def test_a_late_function_fails_alone():
     torch.testing.assert_close(outputs, double([[1.5, 0.5], [torch.nan] * 2]), equal_nan=True)
 
 
-def test_a_broken_model_is_given_up_after_a_few_solves():
+@pytest.mark.parametrize("method", [eki.Direct(), eki.LocalPC(), eki.Posterior()])
+def test_a_broken_model_is_given_up_after_a_few_solves(method):
     calls = []
     with pytest.raises(eki.TooManyFailures, match="expected 12 outputs"):
-        eki.invert(decay_problem(eki.Function(lambda v: calls.append(v) or v)))
+        eki.invert(decay_problem(eki.Function(lambda v: calls.append(v) or v)), method)
     assert len(calls) == 10
+
+
+@pytest.mark.parametrize(
+    "model, advice",
+    [
+        (lambda size, rate: size, "wrap it in torch_eki.Function"),
+        (eki.Function(lambda size, rate: size), "set keywords=True"),
+        (eki.Function(lambda a, b: a, keywords=True), "the prior's names, size, rate,"),
+    ],
+)
+def test_a_model_that_is_called_in_the_wrong_way_is_told_the_right_one(model, advice):
+    with pytest.raises((TypeError, eki.TooManyFailures), match=advice):
+        eki.invert(decay_problem(model))
 
 
 def test_a_command_reads_and_writes_files_in_a_folder_of_its_own(tmp_path):

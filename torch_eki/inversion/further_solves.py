@@ -15,7 +15,7 @@ from ..problem import labels
 from ..problem.problem import InverseProblem
 from ..simulators.adapter import Adapter, Task
 from ..simulators.base import MemberModel
-from ..simulators.function import Function
+from ..simulators.function import Function, joined_columns
 from ..simulators.opening import Cautious
 from ..storage.journal import Journal, Solved
 from .solving import OPENING_FAILURES, as_outputs
@@ -140,7 +140,7 @@ def _in_columns(
 
 def _read(given: Any, columns: labels.Axis | None) -> Tensor:
     """Read outputs of any shape. An axis with the labels of the data's `columns` goes last, and in their order."""
-    found = labels.read(_NAME, given)
+    found = labels.read(_NAME, joined_columns(given, columns))
     if columns is not None and columns.labels is not None and not columns.counted:
         for axis in found.axes:
             if axis.labels is not None and set(axis.labels.tolist()) == set(columns.labels.tolist()):

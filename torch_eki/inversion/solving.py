@@ -12,11 +12,12 @@ from ..methods.model import Answer, TrueModel
 from ..problem import labels
 from ..problem.problem import InverseProblem
 from ..simulators.base import MemberModel
-from ..simulators.function import Function
+from ..simulators.function import Function, joined_columns
 from ..simulators.opening import Cautious
 from ..storage.journal import Journal, Solved
 
 OPENING_FAILURES = 10  # a model whose first solves all fail is taken to be broken
+_WRONG_FORM = ("expected ", "The model's output must ")  # how the cause of a failure begins if the output is at fault
 
 
 class Request(NamedTuple):
@@ -87,7 +88,16 @@ def _pieces(request: Request, answer: Answer) -> list[_Piece]:
 def _call(problem: InverseProblem, pieces: list[_Piece]) -> None:
     assert problem.forward is not None
     batch = torch.cat([piece.parameters for piece in pieces]).to(problem.model_device)  # the model may change it
-    outputs = as_outputs(problem, problem.forward(batch), sum(sizes := [len(piece.parameters) for piece in pieces]))
+    try:
+        returned = problem.forward(batch)
+    except (TypeError, ValueError, IndexError, RuntimeError) as error:
+        if pieces[0].entry == 0:
+            error.add_note(
+                f"The model was given a (members, parameters) tensor of shape {tuple(batch.shape)}. "
+                "If it is a function of one member, wrap it in torch_eki.Function."
+            )
+        raise
+    outputs = as_outputs(problem, returned, sum(sizes := [len(piece.parameters) for piece in pieces]))
     for piece, part in zip(pieces, outputs.split(sizes), strict=True):
         own = part.clone() if len(pieces) > 1 else outputs  # a view would be stored with all the others' rows
         if piece.request.journal:
@@ -110,11 +120,23 @@ def _solve_members(model: TrueModel, forward: MemberModel, parameters: Tensor, j
             done[index] = solved
             if model.on_solved:
                 model.on_solved(1, int(bool(solved.cause)), False)
-            if all(i in done and done[i].cause for i in range(OPENING_FAILURES)):
-                model.first_cause = done[0].cause
-                model.failed_entries = [i for i, entry in done.items() if entry.cause]
+            if _is_broken(model, done):
+                model.first_cause = model.first_cause or done[0].cause
+                model.failed_entries += [i for i, entry in done.items() if entry.cause]
                 raise model.give_up(f"The first {OPENING_FAILURES} solves all failed.")
     return {index - model.evaluations: done[index] for index in members}
+
+
+def _is_broken(model: TrueModel, done: dict[int, Solved]) -> bool:
+    """Say whether the run's opening solves have all failed, given those of the present request that are `done`.
+
+    If there were smaller requests before, they may have probed one bad spot, so only one fault of form counts.
+    """
+    causes = [done[i].cause if i in done else None for i in range(model.evaluations, OPENING_FAILURES)]
+    if not causes or not all(causes) or model.failures < model.evaluations:
+        return False
+    first = model.first_cause or ""
+    return model.evaluations == 0 or (first.startswith(_WRONG_FORM) and all(first.startswith(f"{c}") for c in causes))
 
 
 def as_outputs(problem: InverseProblem, given: Any, rows: int) -> Tensor:
@@ -123,6 +145,7 @@ def as_outputs(problem: InverseProblem, given: Any, rows: int) -> Tensor:
     if isinstance(given, Tensor):
         outputs = as_float64(name, given, problem.device)
     else:
+        given = joined_columns(given, problem.axes[-1] if len(problem.axes) > 1 else None)
         outputs = labels.aligned(name, given, [labels.Axis.labelled(range(rows)), *problem.axes], problem.device)
     shape = tuple(outputs.shape)
     if shape[:1] == (rows,) and outputs.numel() == rows * size:

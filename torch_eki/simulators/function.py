@@ -2,14 +2,15 @@
 
 import copy
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor, Future, wait
 from functools import partial
 from typing import Any
 
 import numpy as np
+import torch
 
-from ..checks import check_flag
+from ..checks import as_float64, check_flag
 from ..problem import labels
 from .accidents import times_out
 from .adapter import Adapter, SolveFailed, Task
@@ -20,6 +21,7 @@ class Function(Adapter):
 
     Args:
         function: Maps a (parameters,) NumPy array to one number an observation, flat or in their shape.
+            If the observations have labelled columns, it may return a mapping of these.
         keywords: Pass the parameters by the names of the prior instead, as function(k=..., ss=...).
         executor: Where the calls run. The default is here, one after the other.
         timeout: Seconds for one call. Python cannot stop a function, so a late call is abandoned in a
@@ -56,11 +58,26 @@ class Function(Adapter):
 def _matched(task: Task, axes: Sequence[labels.Axis], values: np.ndarray, names: Sequence[str]) -> Any:
     returned, name = task(values, names), "The model's output"
     try:
-        outputs = labels.aligned(name, returned, axes, "cpu")
+        outputs = labels.aligned(name, joined_columns(returned, axes[-1] if len(axes) > 1 else None), axes, "cpu")
         labels.check_arrangement(name, outputs.shape, [axis.size for axis in axes])
     except (TypeError, ValueError) as error:
         raise SolveFailed(str(error)) from None
     return outputs
+
+
+def joined_columns(returned: Any, columns: labels.Axis | None) -> Any:
+    """Make (..., columns) outputs of a mapping that holds the data's labelled `columns`. Return all else as is."""
+    if not isinstance(returned, Mapping) or hasattr(returned, "data_vars") or columns is None or columns.labels is None:
+        return returned
+    names = columns.labels.tolist()
+    if any(name not in returned for name in names):
+        raise ValueError(f"The model's output must have the observations' columns {columns}, got {list(returned)}.")
+    if any(labels.axes_of(returned[name]) for name in names):
+        raise TypeError("The model's output must be one table, got a mapping of labelled columns. Join them in one.")
+    parts = [as_float64("The model's output", returned[name]) for name in names]
+    if len(shapes := dict.fromkeys(tuple(part.shape) for part in parts)) > 1:
+        raise ValueError(f"The model's output must have columns of one shape, got {', '.join(map(str, shapes))}.")
+    return torch.stack(parts, -1)
 
 
 def _call(
@@ -70,7 +87,7 @@ def _call(
     values: np.ndarray,
     names: Sequence[str],
 ) -> Any:
-    call = partial(function, **_by_name(values, names)) if keywords else partial(function, values)
+    call = partial(_given, function, keywords, values, names)
     if timeout is None:
         return call()
     future: Future[Any] = Future()
@@ -85,6 +102,18 @@ def _call(
     if times_out(timeout, lambda seconds: bool(wait([future], seconds).done)):
         raise SolveFailed(f"timed out after {timeout:g} s")
     return future.result()
+
+
+def _given(function: Callable[..., Any], keywords: bool, values: np.ndarray, names: Sequence[str]) -> Any:
+    try:
+        return function(**_by_name(values, names)) if keywords else function(values)
+    except TypeError as error:
+        if error.__traceback__ is None or error.__traceback__.tb_next is not None:
+            raise  # the function took its arguments, and the fault lies inside
+        advice = "It is given one array of all parameters. To pass them by name, set keywords=True"
+        if keywords:
+            advice = f"It is given the prior's names, {', '.join(list(group_columns(names))[:10])}, as keywords"
+        raise SolveFailed(f"TypeError: {error}. {advice}") from None
 
 
 def group_columns(names: Sequence[str]) -> dict[str, list[int]]:
