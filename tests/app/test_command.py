@@ -83,7 +83,7 @@ def test_a_truth_seed_draws_another_truth_and_its_noise(cli):
         ("example.truth=[1,2]", "9 numbers"),
         ("seed=${absent}", "absent"),
         ("seed=1,2", "--multirun"),
-        ("seed", "Error"),
+        ("seed", "a setting such as seed=1, got 'seed'"),
         ("method.surrogate=absent.pt", "no file"),
         ("absent.yaml", "Check the path"),
         ("report absent", "no such folder"),

@@ -88,10 +88,20 @@ def test_the_tables_of_a_linear_problem_hold_its_exact_answer_and_a_resumed_job_
 def test_a_point_estimate_has_no_error_bar_in_any_file(cli):
     write_problem("0.5")
     printed = cli("problem.yaml", "ensemble_size=10", "hydra.run.dir=r")
+    assert ": 1 parameter, 24 observations" in printed
     assert "not an error bar. For error bars, use method=posterior" in printed
     assert {row["spread"] for name in ("parameters", "draws") for row in table(f"r/{name}.csv")} == {"no error bar"}
     assert {row["fit_std"] for row in table("r/fit.csv")} == {row["q05"] for row in table("r/forecast.csv")} == {""}
     assert "±" not in cli("report", "r")
+
+
+def test_a_failed_forecast_says_that_the_fit_is_kept(cli, capsys):
+    write_problem("0.5")
+    Path("model.py").write_text(MODEL.replace("    return", "    assert max(t) < 20\n    return"))
+    with pytest.raises(SystemExit, match="AssertionError"):
+        cli("problem.yaml", "update=uki", "hydra.run.dir=r")
+    assert "without fitting again, add: hydra.run.dir=r" in capsys.readouterr().out
+    assert eki.Result.load("r/result.pt").estimates["slope"] == pytest.approx(3, abs=0.02)
 
 
 def test_posterior_shows_its_noise_and_its_test_and_has_no_update_rule(cli):

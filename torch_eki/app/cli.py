@@ -73,6 +73,11 @@ def _hydra_arguments(given: list[str]) -> tuple[list[str], str]:
             flags.append(argument)
         elif Path(argument).is_file() or ("=" not in argument and argument.lower().endswith((".yaml", ".yml"))):
             files.append(argument)
+        elif "=" not in argument and not argument.startswith("~"):
+            raise ValueError(
+                f"Expected a problem file or a setting such as seed=1, got {argument!r}. The commands check and "
+                "report go first, and a run needs none. See torch-eki --help."
+            )
         else:
             # Hydra's users are used to +experiment=, which it refuses for a group that has a default.
             overrides.append(re.sub(r"^\+(?=(experiment|launcher)=)", "", argument))

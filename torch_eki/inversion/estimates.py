@@ -153,7 +153,7 @@ def _printed(result: "Result", rows: Sequence[dict[str, Any]]) -> list[str]:
     width = max(13, 2 + max(len(cell) for line in cells for cell in line[1:]))
     lines = [line[0].ljust(first) + "".join(cell.rjust(width) for cell in line[1:]) for line in cells]
     if count > _PRINTED_ROWS:
-        lines.insert(1 + _PRINTED_ROWS, f"... and {count - _PRINTED_ROWS} more parameters")
+        lines.insert(1 + _PRINTED_ROWS, f"... and {counted(count - _PRINTED_ROWS, 'more parameter')}")
     return lines
 
 

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ...checks import as_float64
 from ...errors import InversionError
+from ...inversion.estimates import counted
 from ...inversion.solving import as_outputs
 from ...problem.problem import InverseProblem
 from ...simulators.base import MemberModel
@@ -41,7 +42,8 @@ def check_case(case: Case, folder: Path) -> None:
         present = ~measured.isnan()
         measured, modelled = measured[present], modelled[present]
         failed += int((~modelled.isfinite()).sum())
-        log.info("%s: %d values %s; the model's are %s", name, len(measured), _span(measured), _span(modelled))
+        count = counted(len(measured), "value")
+        log.info("%s: %s %s; the model's are %s", name, count, _span(measured), _span(modelled))
     write_check(folder / FILE, case, outputs)
     log.info("Both are drawn in %s", folder / FILE)
     if failed:
@@ -52,7 +54,7 @@ def check_case(case: Case, folder: Path) -> None:
 
 def _check_forecast(problem: InverseProblem, forecast: Forecast, centre: Tensor) -> None:
     """Solve (1, parameters) `centre` at the new inputs too, whose faults would otherwise show only after the fit."""
-    log.info("One more solve, for the forecast's %d rows", forecast.shape[0])
+    log.info("One more solve, for the forecast's %s", counted(forecast.shape[0], "row"))
     with torch.no_grad():
         outputs = _solve(problem, forecast.model, centre, size := math.prod(forecast.shape))
     if outputs.numel() != size:

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from hydra.core.hydra_config import HydraConfig
 
+from ...inversion.estimates import counted
 from ...many.invert import invert_many
 from ..reading.case import Case
 from ..reading.split import Split, SplitModel
@@ -22,8 +23,9 @@ log = logging.getLogger("torch_eki")
 def run_split(case: Case, settings: dict[str, Any], folder: Path) -> None:
     """Fit the problems of a case with `groups`, and write a row for each into `folder`."""
     split, problem = Split(case, settings["problem"]), case.problem
+    problems = counted(len(split.labels), "problem")
     if settings["check"]:
-        log.info("Checking the first of %d problems, %s %s.", len(split.labels), split.column, split.labels[0])
+        log.info("Checking the first of %s, %s %s.", problems, split.column, split.labels[0])
         check_case(split.first_case(), folder)
         return
     if settings["repeats"] > 1:
@@ -31,8 +33,8 @@ def run_split(case: Case, settings: dict[str, Any], folder: Path) -> None:
     named = {override.lstrip("+~").partition("=")[0].split(".")[0] for override in HydraConfig.get().overrides.task}
     if ignored := sorted(named & {"method", "update", "ensemble_size", "checkpoint"}):
         log.warning("Note: problem.data.split_by has a method of its own, and ignores %s.", ", ".join(ignored))
-    sizes = len(split.labels), split.column, problem.prior.dimension, problem.model_device
-    log.info("%d problems by %s: %d parameters each, on %s", *sizes)
+    sizes = problems, split.column, counted(problem.prior.dimension, "parameter"), problem.model_device
+    log.info("%s by %s: %s each, on %s", *sizes)
     started = time.perf_counter()
     with torch.no_grad():
         model = SplitModel(split)
@@ -53,4 +55,4 @@ def run_split(case: Case, settings: dict[str, Any], folder: Path) -> None:
     flagged = len(result) - int(result.converged.sum())
     doubts = ["a doubt about the data"] if case.doubts else []
     verdict = " and ".join([f"{flagged} flagged in the column status of {many.TABLE}"] * (flagged > 0) + doubts)
-    log.info("Done: %d problems in %.3g s, with %s.", len(result), seconds, verdict or "no warnings")
+    log.info("Done: %s in %.3g s, with %s.", problems, seconds, verdict or "no warnings")

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from ...inversion import estimates, progress
+from ...inversion.estimates import counted
 from ...inversion.result import Iteration, Result
 from ..reading.case import Case
 from . import summary
@@ -59,8 +60,8 @@ class Console:
                 log.info("If interrupted, resume by adding: hydra.%s.dir=%s", kind, shown(root))
         if self.sweep is None:
             problem = self.case.problem
-            sizes = problem.prior.dimension, problem.observed_count
-            log.info("%s: %d parameters, %d observations, on %s", title, *sizes, problem.device)
+            sizes = counted(problem.prior.dimension, "parameter"), counted(problem.observed_count, "observation")
+            log.info("%s: %s, %s, on %s", title, *sizes, problem.device)
 
     def iteration(self, entry: Iteration) -> None:
         if not self.verbose:
@@ -96,7 +97,13 @@ class Console:
 
     def forecast(self, solves: int) -> None:
         if self.sweep is None:
-            log.info("Forecasting, with %s", estimates.counted(solves, "further solve"))
+            log.info("Forecasting, with %s", counted(solves, "further solve"))
+
+    def forecast_failed(self) -> None:
+        root, kind = (self.sweep, "sweep") if self.sweep else (self.folder, "run")
+        log.info("The forecast failed, but the fit is saved in %s", shown(self.folder))
+        if self.settings["checkpoint"]:
+            log.info("To forecast again without fitting again, add: hydra.%s.dir=%s", kind, shown(root))
 
     def conclude(self, first: Result, runs: Sequence[dict[str, Any]], more_warnings: Sequence[str]) -> None:
         """End on one line that says how it went. `more_warnings` have not been shown yet."""
@@ -107,11 +114,11 @@ class Console:
         log.info("\nFiles are in %s", shown(self.folder))
         if count := sum(len(run["warnings"]) for run in runs) + len(more_warnings):
             place = "above" if self.verbose else "in summary.json"
-            log.info("Done, with %s %s to read before you use the result.", estimates.counted(count, "warning"), place)
+            log.info("Done, with %s %s to read before you use the result.", counted(count, "warning"), place)
         elif not self.verbose:
             log.info("Done: %d repeats, with no warnings.", len(runs))
         else:
-            error, solves = runs[0]["relative_error"], estimates.counted(first.model_evaluations, "true solve")
+            error, solves = runs[0]["relative_error"], counted(first.model_evaluations, "true solve")
             claim = estimates.ending(first).lower()
             claim = f"found a plausible fit ({first.stop_reason})" if claim.startswith("stopped") else claim
             field = "" if error is None else f" Relative error of the field: {error:.4f}"

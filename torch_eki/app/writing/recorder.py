@@ -97,7 +97,11 @@ class Recorder:
         if wanted is None:
             return ()
         self.console.forecast(min(wanted.solves, 1 + len(result.ensemble) * result.has_error_bars))
-        prediction = forecast.solve(case, result, self.settings, self.folder, self.progress)
+        try:
+            prediction = forecast.solve(case, result, self.settings, self.folder, self.progress)
+        except Exception:
+            self.console.forecast_failed()
+            raise
         spreadsheets.write_forecast(self.folder / "forecast.csv", case, prediction)
         if self.settings["figures"]:
             inputs = (case.inputs, wanted.inputs)
