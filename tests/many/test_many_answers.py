@@ -132,6 +132,20 @@ def test_a_rough_model_gives_the_smooth_ones_answer(rough):
     assert ((many.quantiles() - smooth.quantiles()).abs() < 0.6 * smooth.std)[:, good].all()
 
 
+@pytest.mark.parametrize("digits, with_inputs", [(5, False), (6, False), (6, True), (7, True)])
+def test_a_model_that_prints_few_digits_keeps_its_error_bars(digits, with_inputs):
+    def printed(parameters, *times):
+        outputs = decay(parameters, *times)
+        scale = 10 ** (digits - 1 - outputs.abs().log10().floor())
+        return (outputs * scale).round() / scale
+
+    _, data = simulated(100)
+    many = invert_many(printed, PRIOR, data, 0.05, TIMES.expand(100, -1) if with_inputs else None)
+    smooth = invert_many(decay, PRIOR, data, 0.05)
+    assert many.converged.all()
+    assert ((many.quantiles() - smooth.quantiles()).abs() < 0.4 * smooth.std).all()
+
+
 @pytest.mark.parametrize("noise", [1e-9, "estimate"])
 def test_exact_data_give_the_truth(noise):
     truths, data = simulated(50, 0)

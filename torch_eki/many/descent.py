@@ -34,7 +34,7 @@ class Slopes:
         return (self.share * std).nan_to_num(self.first).clamp_min(self.least)
 
 
-FINE = {torch.float64: Slopes(False, 1e-4, 1e-9, 1e-6, 0.3), torch.float32: Slopes(False, 0.02, 3e-4, 1e-3, 0.3)}
+FINE = {torch.float64: Slopes(False, 3e-3, 1e-9, 1e-4, 0.3), torch.float32: Slopes(False, 0.02, 3e-4, 1e-3, 0.3)}
 SIGMA_POINTS = Slopes(True, 0.7, 1e-9, 0.1, 1.0)  # for a model that is rough on a finer scale
 
 

@@ -10,10 +10,12 @@ from torch import Tensor
 from .descent import FINE, SIGMA_POINTS, Slopes, descend, invert
 from .marginals import marginals
 from .objective import Objective, pick, where
+from .pilot import Trial
 from .result import STATUSES
 from .search import search, surprise
 
 _IMPLAUSIBLE = 4.75  # of a standard normal: a million sound problems give about one false alarm
+_JITTER = 0.03  # the error that a slope may have, in units of the noise over the parameter's standard deviation
 
 
 class Fit(NamedTuple):
@@ -26,7 +28,7 @@ class Fit(NamedTuple):
     codes: Tensor  # (n,)
 
 
-def fit(objective: Objective, seed: int, one_basin: bool | None) -> Fit:
+def fit(objective: Objective, seed: int, trial: Trial) -> Fit:
     """Fit all of `objective`'s problems. Those on which the model proves rough are done again with wider slopes."""
     blank = torch.full_like(objective.count, math.nan)
     codes = torch.full_like(blank, STATUSES.index("no_data"), dtype=torch.int8)
@@ -36,12 +38,11 @@ def fit(objective: Objective, seed: int, one_basin: bool | None) -> Fit:
     for slopes in (fine, SIGMA_POINTS):
         if not len(which):
             break
-        found = _fit(copy.copy(objective), which, slopes, seed, one_basin)
+        found = _fit(copy.copy(objective), which, slopes, seed, trial.one_basin)
         for field, part in zip(whole, found, strict=True):
             field.scatter_(-1, which.expand_as(part), part)
-        if slopes is fine and len(which := which[where((found.codes != 0) & found.misfit.isfinite())]):
-            point, variance = pick(whole.mode, which), whole.variance
-            which = which[where(_rough(copy.copy(objective), which, point, variance, fine))]
+        if slopes is fine:
+            which = _too_rough(copy.copy(objective), whole, trial, fine)
     return whole
 
 
@@ -90,6 +91,21 @@ def _fit(objective: Objective, which: Tensor, slopes: Slopes, seed: int, one_bas
 def _noisy(objective: Objective, which: Tensor, point: Tensor) -> Tensor:
     """Return (n,) true where repeated solves at a (parameters, 1, n) `point` differ enough to upset error bars."""
     return objective.value(point.expand(-1, 6, -1), which).std(0) > 0.05
+
+
+def _too_rough(objective: Objective, found: Fit, trial: Trial, fine: Slopes) -> Tensor:
+    """Return the places of the problems whose `fine` slopes were spoilt by the model's rounding."""
+    solved, noise = found.misfit.isfinite(), found.variance.sqrt()
+    rough = torch.zeros_like(solved)
+    if len(which := where(solved & (objective.uneven | (10 * trial.jitter > _JITTER * fine.share * noise)))):
+        std = pick(found.shape[1:3].mean(0), which)
+        spacing = fine.spacing(std)
+        error = objective.jitter(pick(found.mode, which), which, spacing) / noise[which] / (spacing / std).amin(0)
+        rough[which] = error > _JITTER
+    # Outputs that are rounded more coarsely show no jitter, and no slope either, which the checks have noticed.
+    if len(which := where(solved & ~rough & (found.codes != 0))):
+        rough[which] = _rough(objective, which, pick(found.mode, which), found.variance, fine)
+    return where(rough)
 
 
 def _rough(objective: Objective, which: Tensor, point: Tensor, variance: Tensor, fine: Slopes) -> Tensor:

@@ -17,7 +17,7 @@ from .fit import Fit, fit
 from .marginals import scores_at
 from .model import Model
 from .objective import Objective
-from .pilot import has_one_basin
+from .pilot import trial
 from .result import ManyResult
 from .scores import Scores
 
@@ -69,10 +69,10 @@ def invert_many(
     torch.empty(2**25 - 2**16, dtype=torch.uint8, device="cpu")
     with torch.no_grad():
         model.try_out(scores.physical(scores.draws(32, int(seed)), dtype).T)
-        one_basin = has_one_basin(model, scores, data, int(seed), chunk) if data.inputs is None else None
+        known = trial(model, scores, data, int(seed), chunk)
         fits, moments = [], []
         for start in range(0, problems, block):
-            fits.append(fit(Objective(model, scores, data, slice(start, start + block), chunk), int(seed), one_basin))
+            fits.append(fit(Objective(model, scores, data, slice(start, start + block), chunk), int(seed), known))
             moments.append(_estimate_and_std(scores, fits[-1], dtype))
         whole = Fit(*(torch.cat(fields, -1) for fields in zip(*fits, strict=True)))
         estimate, std = (torch.cat(parts) for parts in zip(*moments, strict=True))

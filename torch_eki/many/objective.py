@@ -144,6 +144,16 @@ class Objective:
         value = self.value(point[:, None], which, squares[None])[0]
         return value.masked_fill_(~(curvature.diagonal().T.sum(0) < math.inf), math.inf), gradient, curvature
 
+    def jitter(self, point: Tensor, which: Tensor, spacing: Tensor | float) -> Tensor:
+        """Return (n,) norms of the weighted outputs' rounding error near a (parameters, n) `point`.
+
+        It is what a third difference over (parameters, n) `spacing` leaves, since a smooth model leaves nothing.
+        """
+        points = torch.stack([point + step * spacing for step in (-1.5, -0.5, 0.5, 1.5)], 1)
+        solved = self._solved(self.scores.physical(points, self.model.dtype), which)
+        norms = [self._weighted(f[3] - f[0] - 3 * (f[2] - f[1]), part).norm(dim=1) for f, part in solved]
+        return torch.cat(norms) / math.sqrt(20)
+
     def serial_correlation(self, point: Tensor, which: Tensor) -> Tensor:
         """Return (n,) correlations of successive residuals at a (parameters, n) `point`."""
         parts = []
