@@ -81,6 +81,16 @@ def test_outputs_may_be_a_mapping_of_the_datas_columns():
         as_outputs(problem, {"north": batch["north"]}, 1)
 
 
+def test_each_experiment_is_matched_with_the_datas_columns():
+    early = eki.Function(lambda p: frame(DESIGN @ p).iloc[:2, ::-1])
+    late = eki.Function(lambda p: frame(DESIGN @ p).iloc[2:].T)
+    problem = eki.InverseProblem(eki.Experiments({"early": early, "late": late}), PRIOR, DATA, STD)
+    np.testing.assert_allclose(eki.invert(problem, eki.LocalPC(), eki.TemperedEKI()).estimate, MEAN, atol=1e-6)
+    problem.forward = eki.Experiments({"early": early, "late": eki.Function(lambda p: np.ones((3, 2)))})
+    with pytest.raises(eki.TooManyFailures, match="experiment late .* transposed"):
+        eki.invert(problem)
+
+
 def test_unknown_noise_levels_are_named_by_the_datas_columns():
     vector = eki.InverseProblem(None, PRIOR, DATA, HalfNormal(torch.ones(3))).noise
     mixed = eki.InverseProblem(None, PRIOR, DATA, [0.1, "estimate", 0.3]).noise

@@ -15,7 +15,7 @@ from ..problem import labels
 from ..problem.problem import InverseProblem
 from ..simulators.adapter import Adapter, Task
 from ..simulators.base import MemberModel
-from ..simulators.function import Function, joined_columns
+from ..simulators.function import Function, in_columns
 from ..simulators.opening import Cautious
 from ..storage.journal import Journal, Solved
 from .solving import OPENING_FAILURES, as_outputs
@@ -75,7 +75,7 @@ class FurtherSolves:
         elif model is self.problem.forward:
             outputs = as_outputs(self.problem, model(batch.clone()), len(batch))
         else:
-            outputs = _read(model(batch.clone()), self._columns)
+            outputs = in_columns(model(batch.clone()), self._columns)
         if outputs.shape[:1] != (len(batch),) or not _fits(outputs.shape[1:], self._learn(outputs.shape[1:])):
             wanted = f"({len(batch)}, ...)" if self.shape is None else (len(batch), *self.shape)
             raise ValueError(
@@ -130,22 +130,12 @@ class _InColumns(Adapter):
 def _in_columns(
     task: Task, columns: labels.Axis | None, shape: Sequence[int] | None, values: np.ndarray, names: Sequence[str]
 ) -> np.ndarray:
-    outputs = _read(task(values, names), columns).cpu()
+    outputs = in_columns(task(values, names), columns).cpu()
     if shape is None and columns and outputs.numel() % columns.size == 0:
         shape = (outputs.numel() // columns.size, columns.size)
     if shape is not None:
         labels.check_arrangement(_NAME, outputs.shape, shape)
     return outputs.numpy()
-
-
-def _read(given: Any, columns: labels.Axis | None) -> Tensor:
-    """Read outputs of any shape. An axis with the labels of the data's `columns` goes last, and in their order."""
-    found = labels.read(_NAME, joined_columns(given, columns))
-    if columns is not None and columns.labels is not None and not columns.counted:
-        for axis in found.axes:
-            if axis.labels is not None and set(axis.labels.tolist()) == set(columns.labels.tolist()):
-                return labels.aligned(_NAME, found, [*(other for other in found.axes if other is not axis), columns])
-    return found.values
 
 
 def _fits(own: Sequence[int], wanted: Sequence[int]) -> bool:

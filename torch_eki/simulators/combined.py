@@ -15,7 +15,7 @@ from ..problem.labels import Axis
 from ..problem.priors import Prior
 from .accidents import SolveFailed
 from .adapter import Adapter, Task
-from .function import Function
+from .function import Function, in_columns
 from .opening import Cautious
 
 Model = Callable[..., Any]
@@ -136,6 +136,7 @@ class Experiments(Cautious):
     """
 
     others: Sequence[str] = ()  # all experiments' names, if only some are run here, as in a forecast
+    _columns: Axis | None = None
 
     def __init__(
         self,
@@ -157,6 +158,15 @@ class Experiments(Cautious):
     def runs_programs(self) -> bool:
         return any(map(_runs_programs, self.models.values()))
 
+    def matched_with(self, axes: Sequence[Axis]) -> Adapter:
+        if self.join or len(axes) < 2:
+            return self
+        other = self._copy()
+        other._columns = axes[-1]
+        if axes[-1].labels is not None:
+            other.models = {n: m.matched_with(axes) if isinstance(m, Cautious) else m for n, m in self.models.items()}
+        return other
+
     def _task(self, names: Sequence[str]) -> Task:
         parts, used = [], set()
         for name, model in self.models.items():
@@ -168,7 +178,7 @@ class Experiments(Cautious):
             used |= set(route.values())
         if not self.others and (idle := [name for column, name in enumerate(names) if column not in used]):
             raise ValueError(f"Expected every parameter in some experiment's model, got no {', '.join(idle[:10])}.")
-        return _InTurn(parts, self.join)
+        return _InTurn(parts, self.join, self._columns)
 
 
 def route_to(experiment: str, experiments: Sequence[str], names: Sequence[str]) -> dict[str, int]:
@@ -187,6 +197,7 @@ def route_to(experiment: str, experiments: Sequence[str], names: Sequence[str]) 
 class _InTurn:
     parts: list[tuple[str, Task, dict[str, int]]]
     join: Callable[[list[np.ndarray]], Any] | None
+    columns: Axis | None
 
     def __call__(self, values: np.ndarray, names: Sequence[str]) -> Any:
         outputs = []
@@ -195,8 +206,20 @@ class _InTurn:
                 returned = task(values[list(route.values())], tuple(route))
             except SolveFailed as error:
                 raise SolveFailed(f"experiment {name}: {error}") from error
-            outputs.append(as_float64(f"The output of {name}", returned, "cpu").numpy())
+            outputs.append(self._arranged(name, returned))
         return self.join(outputs) if self.join else np.concatenate([part.ravel() for part in outputs])
+
+    def _arranged(self, name: str, returned: Any) -> np.ndarray:
+        """Return one experiment's outputs, with their columns in the order of the observations'."""
+        if self.columns is None:
+            return as_float64(f"The output of {name}", returned, "cpu").numpy()
+        outputs, width = in_columns(returned, self.columns).cpu().numpy(), self.columns.size
+        if outputs.ndim == 2 and outputs.shape[0] == width > 1 and outputs.shape[1] not in (1, width):
+            raise SolveFailed(
+                f"expected the experiment {name} to give (rows, {width}) outputs, got shape {outputs.shape}. "
+                "It looks transposed: put its axes in the order of the observations'."
+            )
+        return outputs
 
 
 def _runs_programs(model: Adapter) -> bool:

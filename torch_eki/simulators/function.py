@@ -9,11 +9,14 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ..checks import as_float64, check_flag
 from ..problem import labels
 from .accidents import times_out
 from .adapter import Adapter, SolveFailed, Task
+
+_NAME = "The model's output"
 
 
 class Function(Adapter):
@@ -56,13 +59,23 @@ class Function(Adapter):
 
 
 def _matched(task: Task, axes: Sequence[labels.Axis], values: np.ndarray, names: Sequence[str]) -> Any:
-    returned, name = task(values, names), "The model's output"
+    returned = task(values, names)
     try:
-        outputs = labels.aligned(name, joined_columns(returned, axes[-1] if len(axes) > 1 else None), axes, "cpu")
-        labels.check_arrangement(name, outputs.shape, [axis.size for axis in axes])
+        outputs = labels.aligned(_NAME, joined_columns(returned, axes[-1] if len(axes) > 1 else None), axes, "cpu")
+        labels.check_arrangement(_NAME, outputs.shape, [axis.size for axis in axes])
     except (TypeError, ValueError) as error:
         raise SolveFailed(str(error)) from None
     return outputs
+
+
+def in_columns(given: Any, columns: labels.Axis | None) -> Tensor:
+    """Read outputs of any shape. An axis with the labels of the data's `columns` goes last, and in their order."""
+    found = labels.read(_NAME, joined_columns(given, columns))
+    if columns is not None and columns.labels is not None and not columns.counted:
+        for axis in found.axes:
+            if axis.labels is not None and set(axis.labels.tolist()) == set(columns.labels.tolist()):
+                return labels.aligned(_NAME, found, [*(other for other in found.axes if other is not axis), columns])
+    return found.values
 
 
 def joined_columns(returned: Any, columns: labels.Axis | None) -> Any:
@@ -74,7 +87,7 @@ def joined_columns(returned: Any, columns: labels.Axis | None) -> Any:
         raise ValueError(f"The model's output must have the observations' columns {columns}, got {list(returned)}.")
     if any(labels.axes_of(returned[name]) for name in names):
         raise TypeError("The model's output must be one table, got a mapping of labelled columns. Join them in one.")
-    parts = [as_float64("The model's output", returned[name]) for name in names]
+    parts = [as_float64(_NAME, returned[name]) for name in names]
     if len(shapes := dict.fromkeys(tuple(part.shape) for part in parts)) > 1:
         raise ValueError(f"The model's output must have columns of one shape, got {', '.join(map(str, shapes))}.")
     return torch.stack(parts, -1)
