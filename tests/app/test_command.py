@@ -85,6 +85,7 @@ def test_a_truth_seed_draws_another_truth_and_its_noise(cli):
         ("seed=1,2", "--multirun"),
         ("seed", "a setting such as seed=1, got 'seed'"),
         ("method.surrogate=absent.pt", "no file"),
+        ("example.truth={a:1}", "To replace that"),
         ("absent.yaml", "Check the path"),
         ("report absent", "no such folder"),
     ],

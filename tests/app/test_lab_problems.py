@@ -18,6 +18,7 @@ import torch_eki as eki
 from torch_eki.app.reading import config, problem_file
 from torch_eki.app.reading.own_problem import own_case
 from torch_eki.app.running.check import check_case
+from torch_eki.problem.blame import worst_rows
 
 MODEL = """
 import numpy as np
@@ -197,7 +198,22 @@ def test_a_forecasts_rows(build, forecast, times, sites):
     assert {name: column.tolist() for name, column in case.forecast.inputs.items()} == {"t": times, "site": sites}
     expected = [1 + 2 * t * (site == "north") for t, site in zip(times, sites, strict=True)]
     assert outputs(case, AT, case.forecast.model)[:, 0].tolist() == expected
-    assert (case.forecast.noise_std, case.forecast.relative_noise) == (0, 0.05)
+    assert ({*case.forecast.noise_std}, {*case.forecast.relative_noise}) == ({0}, {0.05})
+
+
+def test_each_experiments_forecast_has_its_own_noise(build):
+    experiments = {"fine": {}, "coarse": {"noise_std": {"v": 2, "i": "10%"}}}
+    forecast = build(experiments=experiments, forecast={"inputs": {"t": [5, 6]}}).forecast
+    assert forecast.noise_std.tolist() == [[0.1, 0.1]] * 2 + [[2, 0]] * 2
+    assert forecast.relative_noise.tolist() == [[0, 0]] * 2 + [[0, 0.1]] * 2
+
+
+def test_a_warning_points_to_the_line_of_the_data_file(build):
+    case = build(experiments={"cold": {}, "hot": {"data": {"file": "e.csv", "value": {"v": "volts"}}}})
+    warning = worst_rows(case.problem, double([0, 0, 0, 0, 7, 0, -9]))
+    assert case.reworded(warning) == (
+        "The worst fit, in noise deviations, is at v in e.csv, line 3 (-9), i in d.csv, line 4 (+7)."
+    )
 
 
 def test_a_forecast_of_dates_counts_from_the_datas_origin(build):
@@ -238,6 +254,7 @@ def test_more_priors(build, prior, median):
             {"experiments": {"x": {}, "y": {}}, "priors": dict.fromkeys("abc", NORMAL)},
             "some experiment's model, got no c",
         ),
+        ({"priors": {"a": 1, "b": NORMAL}, "model": {"constants": {"a": 2}}}, "one value for a, got 1 .* and 2"),
         ({"priors": {"a": 1, "b": 2}}, "all of them fixed"),
         ({"forecast": {"inputs": {"time": [1]}}}, "problem.forecast.inputs"),
         ({"forecast": {"inputs": {"t": {"from": 0, "to": 1, "step": 1e-12}}}}, "at most 100,000 rows"),

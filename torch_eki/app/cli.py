@@ -47,6 +47,10 @@ def main() -> None:
         message = str(error).partition("Config search path:")[0].strip() or type(error).__name__
         if 'Could not detect "srun"' in message:  # submitit's words, inside Hydra's
             message = "launcher=slurm needs Slurm, got no srun on the PATH. Run this on the cluster's login node."
+        elif merged := re.match(r"Error merging override \+*([^=]+)=", message):
+            message += (
+                f"\nIt does not fit into the present value. To replace that, write: '~{merged[1]}' +{merged[1]}=..."
+            )
         elif isinstance(error, HydraException):
             message += "\nSee torch-eki --help for the settings."
         sys.exit(f"Error: {message}")

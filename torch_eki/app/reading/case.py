@@ -1,6 +1,7 @@
 """A problem together with what is needed to judge and draw its results."""
 
 import dataclasses
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -23,7 +24,8 @@ class Forecast:
         inputs: (rows,) columns, as in `Case`.
         shape: (rows,) for one measured column, and (rows, columns) for several.
         solves: How many draws of the parameters to solve it for.
-        noise_std: (columns,) the known noise is noise_std + relative_noise * |prediction|. NaN where it is estimated.
+        noise_std, relative_noise: In `shape`. The known noise is noise_std + relative_noise * |prediction|, and
+            noise_std is NaN where it is estimated.
     """
 
     model: Callable[[Tensor], Any]
@@ -49,6 +51,7 @@ class Case:
         model_inputs: With `groups`, `inputs` as the model gets them: dates and clock times may have become numbers.
         model_of_rows: With `groups`, builds the model of the rows with these indices alone.
         doubts: What may have been misread in the data. Every result carries these among its warnings.
+        place: Says where the observation with a flat index stands in the data files.
     """
 
     problem: InverseProblem
@@ -61,10 +64,18 @@ class Case:
     model_inputs: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     model_of_rows: Callable[[np.ndarray], Callable[..., Any]] | None = None
     doubts: tuple[str, ...] = ()
+    place: Callable[[int], str] | None = None
 
     @property
     def value_name(self) -> str:
         return self.columns[0]
+
+    def reworded(self, warning: str) -> str:
+        """Name observations as the data files do, where the library counts them."""
+        if (place := self.place) is None:
+            return warning
+        named = re.sub(r"observation (\d+)(?: \[[\d, ]+\])?(?= \()", lambda found: place(int(found[1])), warning)
+        return named.replace(" and counting from 0", "")
 
     def fields(self, parameters: Tensor) -> np.ndarray:
         """Map (members, parameters) to (members, x, y) diffusivities."""

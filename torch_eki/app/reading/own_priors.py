@@ -86,7 +86,13 @@ def read_parameters(section: Any, constants: dict[str, Any], experiments: Sequen
                 f"got {given!r}."
             )
         if name in constants:
-            numbers = fixed_numbers(f"problem.model.constants.{name}", constants[name], len(numbers))
+            held = fixed_numbers(f"problem.model.constants.{name}", constants[name], len(numbers))
+            if name not in free and held != numbers:
+                raise ValueError(
+                    f"Expected one value for {name}, got {given} in {where} and {constants[name]} in "
+                    "problem.model.constants. Set it in one place."
+                )
+            numbers = held
             if free.pop(name, None) is not None:
                 log.info(
                     "%s is held at %s by problem.model.constants, and its prior is not used.", name, constants[name]

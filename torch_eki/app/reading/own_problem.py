@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -107,6 +108,7 @@ def own_case(
         _inputs(measured, [one.data.inputs for one in measured], rows),
         forecast=_forecast(measured, build, cov),
         doubts=tuple(dict.fromkeys(doubt for one in measured for doubt in one.data.table.doubts)),
+        place=partial(_place, measured, columns),
         groups=None if split is None else first.data.table.values[str(split)],
         model_inputs=first.data.for_model(first.data.inputs) if split is not None else {},
         model_of_rows=lambda at: build([first.part({k: c[at] for k, c in first.data.inputs.items()}, rows=len(at))]),
@@ -133,6 +135,17 @@ def _read(
     logarithmic = section["noise_model"] == "lognormal"
     noise = {name: own_noise.column_noise(text, name, heads[name], data, logarithmic) for name, text in given.items()}
     return _Measured(experiment, inputs, data, noise)
+
+
+def _place(measured: list[_Measured], columns: Sequence[str], index: int) -> str:
+    """Say where the observation with a flat `index` stands in the data files."""
+    row, column = divmod(index, len(columns))
+    for one in measured:
+        if row < one.rows:
+            break
+        row -= one.rows
+    table = one.data.table
+    return f"{columns[column]} in {getattr(table.place, 'name', table.place)}, line {table.lines[row]}"
 
 
 def _noise(section: dict[str, Any], measured: list[_Measured], columns: Sequence[str], base: Path) -> tuple[Any, Any]:
@@ -190,16 +203,20 @@ def _forecast(measured: list[_Measured], build: Builder, cov: np.ndarray | None)
     if not chosen:
         return None
     rows, width = [part.rows for part in parts], len(build.columns)
-    absolute, relative = np.full(width, math.nan), np.zeros(width)
-    for i, name in enumerate(build.columns):
-        if cov is not None:
-            absolute[i] = np.median(np.sqrt(np.abs(cov.diagonal()[i::width])))
-        elif noises := [one.noise[name] for one in chosen if name in one.noise]:
-            absolute[i], relative[i] = np.median([[noise.absolute, noise.relative] for noise in noises], 0)
+    shape = (sum(rows), width) if width > 1 else (sum(rows),)
+    noises = []
+    for one, end in zip(measured, np.cumsum([one.rows for one in measured]), strict=True):
+        if one.experiment.forecast and cov is not None:
+            variances = np.abs(cov.diagonal()).reshape(-1, width)[end - one.rows : end]
+            noises.append([(std, 0) for std in np.median(np.sqrt(variances), 0)])
+        elif one.experiment.forecast:
+            own = [one.noise.get(name) for name in build.columns]
+            noises.append([(noise.absolute, noise.relative) if noise else (math.nan, 0) for noise in own])
+    absolute, relative = (np.repeat(part, rows, 0).reshape(shape) for part in np.moveaxis(np.array(noises), -1, 0))
     return Forecast(
         build(parts),
         _inputs(chosen, inputs, rows),
-        (sum(rows), width) if width > 1 else (sum(rows),),
+        shape,
         forecast["solves"],
         model["batch_size"],
         absolute,

@@ -66,7 +66,7 @@ class Recorder:
 
     def add(self, seed: int, result: Result, shared_surrogate: bool, more: bool = False) -> None:
         """Store a finished repeat. If `more` are ready to follow at once, the summary waits for them."""
-        result = replace(result, warnings=(*self.case.doubts, *result.warnings))
+        result = replace(result, warnings=(*self.case.doubts, *map(self.case.reworded, result.warnings)))
         if self.runs:
             result.save(self.folder / "repeats" / f"seed-{seed}.pt")
         else:
