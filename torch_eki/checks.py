@@ -112,6 +112,8 @@ def _numbers(value: Any) -> Any:
         raise TypeError("None is no number. Mark a missing value with NaN")
     if isinstance(value, str | bytes):
         raise TypeError(f"{value[:40]!r} is text")
+    if isinstance(value, Mapping) and any(hasattr(item, "__len__") for item in value.values()):
+        raise TypeError("put its columns side by side, in a data frame or with numpy.column_stack")
     if isinstance(value, Mapping | Set | Iterator):
         raise TypeError("pass the values as a list, in their order")
     if hasattr(value, "magnitude") and hasattr(value, "units"):

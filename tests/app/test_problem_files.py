@@ -13,6 +13,7 @@ from jobs import runs
 
 import torch_eki as eki
 from torch_eki.app.reading.examples import uniform_grid
+from torch_eki.app.reading.settings import build_method
 
 FUNCTION = (TUTORIAL / "function.yaml").read_text()
 QUICK = ["figures=false", "ensemble_size=10"]
@@ -83,6 +84,9 @@ def test_earlier_runs_are_reused_and_another_problem_is_not_resumed(solve):
     assert again.model_evaluations == first.model_evaluations - first.offline_evaluations
     cold = solve(FUNCTION, "method=local_pc")
     assert solve(FUNCTION, "method=local_pc", "method.solves=run2/result.pt").model_evaluations < cold.model_evaluations
+    swapped = eki.InverseProblem(None, dict.fromkeys(["ss", "k"], torch.distributions.Normal(0, 1)), [0], 1)
+    reused = build_method({"name": "local_pc", "solves": "run2/result.pt"}, swapped)
+    assert torch.equal(reused.solves[0], cold.solves[0].flip(1))
     data = solve.folder / "pumping.csv"
     data.write_text(data.read_text().replace(",80,", ",81,"))
     with pytest.raises(SystemExit, match="belongs to another run.*inputs"):

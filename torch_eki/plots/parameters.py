@@ -1,17 +1,17 @@
 """The parameters' draws in front of their priors."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 
-from ..checks import as_float64
 from ..inversion import bands, estimates
 from ..inversion.marginals import marginal_table
 from ..inversion.result import SCORES, Result
+from ..problem import labels
 from ..problem.priors import Prior
 from ..problem.problem import InverseProblem
 from ..randomness import RandomStream
@@ -40,7 +40,7 @@ def marginals(
 
     Args:
         names: The parameters and noise levels to show. The default is the first 12.
-        truth: (parameters,) values to mark, if the data are synthetic.
+        truth: (parameters,) values to mark, or the same by name, if the data are synthetic.
     """
     quantities, note = _quantities(problem, result, names, truth, _MOST_MARGINALS)
     across = len(quantities) if len(quantities) < 5 else 3 if len(quantities) < 10 else 4
@@ -68,7 +68,7 @@ def corner(
 
     Args:
         names: The parameters and noise levels to show. The default is the first 8.
-        truth: (parameters,) values to mark, if the data are synthetic.
+        truth: (parameters,) values to mark, or the same by name, if the data are synthetic.
     """
     quantities, note = _quantities(problem, result, names, truth, _MOST_IN_CORNER)
     count, scales = len(quantities), [quantity.scale(with_prior=False) for quantity in quantities]
@@ -254,7 +254,9 @@ def _quantities(
             raise ValueError(f"names must be among {', '.join(known[:20])}{', ...' * (len(known) > 20)}, got {names}.")
         chosen, note = [known.index(name) for name in names], ""
     count = len(result.names)
-    truth = None if truth is None else as_float64("truth", truth, "cpu")
+    if isinstance(truth, Mapping):
+        truth = list(labels.aligned_mapping("truth", truth, labels.Axis.labelled(result.names)).values())
+    truth = None if truth is None else labels.aligned("truth", truth, [labels.Axis.labelled(result.names)], "cpu")
     if truth is not None and (truth.shape != (count,) or not truth.isfinite().all()):
         raise ValueError(f"truth must be {count} finite numbers, one a parameter, got shape {tuple(truth.shape)}.")
 

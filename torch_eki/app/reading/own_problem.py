@@ -204,7 +204,7 @@ def _forecast(measured: list[_Measured], build: Builder, cov: np.ndarray | None)
         return None
     rows, width = [part.rows for part in parts], len(build.columns)
     shape = (sum(rows), width) if width > 1 else (sum(rows),)
-    noises = []
+    noises: list[list[tuple[float, float]]] = []
     for one, end in zip(measured, np.cumsum([one.rows for one in measured]), strict=True):
         if one.experiment.forecast and cov is not None:
             variances = np.abs(cov.diagonal()).reshape(-1, width)[end - one.rows : end]

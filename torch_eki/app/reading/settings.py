@@ -2,8 +2,11 @@
 
 import difflib
 import inspect
-from collections.abc import Callable, Collection, Mapping
+import logging
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, TypeVar
+
+from torch import Tensor
 
 from ... import (
     ALDI,
@@ -22,6 +25,8 @@ from ... import (
 )
 from ...methods.base import Method
 from ...updates.base import UpdateRule
+
+log = logging.getLogger("torch_eki")
 
 T = TypeVar("T")
 
@@ -75,10 +80,21 @@ def build_method(section: Any, problem: InverseProblem) -> Method | Posterior:
     if isinstance(section, Mapping) and section.get("surrogate") is not None:
         section = {**section, "surrogate": PolynomialChaos.load(str(section["surrogate"]), problem.prior)}
     if isinstance(section, Mapping) and section.get("solves") is not None:
-        solves = Result.load(str(section["solves"])).solves
-        if solves is None:
-            raise ValueError(
-                f"method.solves must be the result of a local_pc or posterior run, got {section['solves']}."
-            )
-        section = {**section, "solves": solves}
+        section = {**section, "solves": _earlier_solves(str(section["solves"]), problem.prior.names)}
     return build("method", section, METHODS)
+
+
+def _earlier_solves(path: str, names: Sequence[str]) -> tuple[Tensor, Tensor]:
+    """Return a stored result's (solves, parameters) in the order of `names`, and its (solves, observations)."""
+    earlier = Result.load(path)
+    if earlier.solves is None:
+        raise ValueError(f"method.solves must be the result of a local_pc or posterior run, got {path}.")
+    parameters, outputs = earlier.solves
+    if set(earlier.names) == set(names):
+        return parameters[:, [earlier.names.index(name) for name in names]], outputs
+    if len(earlier.names) == len(names):
+        pairs = ", ".join(
+            [f"{old} for {new}" for old, new in zip(earlier.names, names, strict=True) if old != new][:10]
+        )
+        log.warning("Warning: method.solves has other parameters, and is read by position: %s.", pairs)
+    return parameters, outputs
