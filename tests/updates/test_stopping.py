@@ -40,6 +40,11 @@ def test_the_papers_rule_stays_for_those_who_ask_and_says_what_it_left(factor, l
     assert "stopped early" in result.warnings[0]
 
 
+def test_without_a_count_of_observations_the_target_is_the_papers():
+    assert eki.RegularizingEKI().target(70.0) == pytest.approx(100)
+    assert eki.UKI().target(70.0) is None
+
+
 def test_a_target_out_of_reach_ends_the_run_at_the_best_fit():
     problem, mean, std = regression(2000, 2, 1.0)
     result = eki.invert(eki.InverseProblem(problem.forward, problem.prior, problem.observations, 0.85))

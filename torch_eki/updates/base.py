@@ -43,8 +43,8 @@ class UpdateRule(ABC):
             good: (solved,) indices of the rows that did not fail, or None if none did.
         """
 
-    def target(self, noise_level: float, observations: int) -> float | None:
-        """Return the misfit at which the rule stops. None means that it aims at the posterior."""
+    def target(self, noise_level: float, observations: int | None = None) -> float | None:
+        """Return the misfit at which the rule stops, among so many `observations`. None: it aims at the posterior."""
         return None
 
     def fewest_members(self, dimension: int) -> int:

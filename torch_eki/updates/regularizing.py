@@ -44,9 +44,9 @@ class RegularizingEKI(EnsembleRule):
         check_number("initial_regularization", self.initial_regularization)
         check_integer("max_iterations", self.max_iterations, 1)
 
-    def target(self, noise_level: float, observations: int) -> float:
+    def target(self, noise_level: float, observations: int | None = None) -> float:
         published = float(noise_level * (self.discrepancy_factor or 1 / self.damping))
-        if self._as_published(noise_level, observations):
+        if observations is None or self._as_published(noise_level, observations):
             return published
         return min(published, math.sqrt(upper_quantile(IMPLAUSIBLE, observations)))
 
