@@ -216,6 +216,13 @@ def test_a_warning_points_to_the_line_of_the_data_file(build):
     )
 
 
+@pytest.mark.parametrize("days, doubts", [("12", 0), ("21", 1)])
+def test_an_origin_at_a_first_row_that_is_not_the_earliest_is_doubted(build, days, doubts):
+    table = "t,v\n" + "".join(f"2024-03-0{day},1\n" for day in days)
+    case = build({"function": "m.py:line"}, {"value": "v", "time_unit": "days", "time_origin": "first"}, table)
+    assert ["line 3 is earlier" in doubt for doubt in case.doubts] == [True] * doubts
+
+
 def test_a_forecast_of_dates_counts_from_the_datas_origin(build):
     data = {"value": "v", "inputs": {"t": "day"}, "time_unit": "days", "time_origin": "first"}
     forecast = {"inputs": {"t": {"from": "2024-03-02", "to": "2024-03-03", "step": "12 hours"}}}

@@ -69,6 +69,11 @@ def test_a_forecast_is_drawn_with_both_bands_beside_the_data():
         assert set(shade.get_paths()[0].vertices[:, 1]) == set(prediction.band(noise=noise).flatten().tolist())
 
 
+def test_the_truth_may_be_given_by_name():
+    figure = eki.plots.marginals(decay_problem(), posterior(), truth={"rate": 0.7, "size": 2.4})
+    assert [axis.lines[-1].get_xdata()[0] for axis in figure.axes[:2]] == [2.4, 0.7]
+
+
 def test_the_corner_has_every_pair_and_the_priors_density_behind_the_draws():
     draws = double([1.8, 0.8]) * (0.2 * randn(800, 2)).exp()
     figure = eki.plots.corner(decay_problem(), with_draws(draws), figure=(own := Figure(layout="constrained")))

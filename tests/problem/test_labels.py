@@ -207,6 +207,7 @@ def test_each_kind_of_number_and_of_missing_value_is_read(value):
         (pd.Series(["1.5", "n/a"]), "n/a"),
         (np.array([1, 2j], object), "complex"),
         ({"a": 1.0}, "as a list"),
+        ({"a": [1.0, 2.0]}, "columns side by side"),
         ({1.0, 2.0}, "as a list"),
         ([[1.0], [1.0, 2.0]], "differ in shape"),
         ([10**400], "too large"),

@@ -182,4 +182,10 @@ def _origins(data: dict[str, Any], table: Columns, inputs: Inputs) -> dict[str, 
             raise refusal(
                 table.place, table.lines[early.argmax()], "a later clock time", "one long before the origin", fix
             )
+        if given == "first" and (row := int(column.argmin())):
+            table.doubts.append(
+                f"{table.place}: time_origin is the first row's time, but line {table.lines[row]} is earlier, so "
+                f"{name} is negative there. Give problem.data.time_origin as a date or time, or sort the rows."
+            )
+            log.warning("Warning: %s", table.doubts[-1])
     return origins

@@ -93,8 +93,6 @@ def _earlier_solves(path: str, names: Sequence[str]) -> tuple[Tensor, Tensor]:
     if set(earlier.names) == set(names):
         return parameters[:, [earlier.names.index(name) for name in names]], outputs
     if len(earlier.names) == len(names):
-        pairs = ", ".join(
-            [f"{old} for {new}" for old, new in zip(earlier.names, names, strict=True) if old != new][:10]
-        )
-        log.warning("Warning: method.solves has other parameters, and is read by position: %s.", pairs)
+        pairs = [f"{old} for {new}" for old, new in zip(earlier.names, names, strict=True) if old != new]
+        log.warning("Warning: method.solves has other parameters, and is read by position: %s.", ", ".join(pairs[:10]))
     return parameters, outputs

@@ -10,7 +10,7 @@ from typing import Any
 
 from . import figures, report_estimates, report_figures, summary
 from .spreadsheets import write_records
-from .sweeps import Row, read_jobs, studies
+from .sweeps import NOT_COMPARED, Row, read_jobs, studies
 
 _COLUMNS = {
     "ensemble_size": ("Members", "d"),
@@ -64,8 +64,9 @@ def write_report(root: Path, output: Path) -> str:
         for name, figure in report_figures.draw(study).items():
             figures.save(figure, output / f"{stem}-{name}.png")
             blocks.append(f"![{name}]({stem}-{name}.png)")
-    if troubles:
-        blocks += ["## Failed or unfinished jobs", "\n".join(f"- `{name}`: {why}" for name, why in troubles)]
+    for heading, split in (("Jobs of many problems", True), ("Failed or unfinished jobs", False)):
+        if lines := [f"- `{name}`: {why}" for name, why in troubles if (why == NOT_COMPARED) == split]:
+            blocks += [f"## {heading}", "\n".join(lines)]
     write_records(output / "table.csv", table, ["study"])
     write_records(output / "estimates.csv", estimates, report_estimates.HEADER)
     text = "\n\n".join(blocks) + "\n\n"

@@ -14,6 +14,8 @@ from ..reading.settings import METHODS, UPDATES
 from . import many, summary
 from .outputs import CHECK_FILE, ERROR_FILE
 
+NOT_COMPARED = f"not compared: with split_by, its results are in {many.TABLE}"
+
 T = TypeVar("T")
 
 # Jobs that differ only in these are pooled into one row.
@@ -77,7 +79,7 @@ def read_jobs(root: Path) -> tuple[list[Job], list[tuple[str, str]]]:
             continue
         trouble = None if CHECK_FILE in files else "no result yet: running, or killed"
         if many.TABLE in files:
-            trouble = f"not compared: with split_by, its results are in {many.TABLE}"
+            trouble = NOT_COMPARED
         if summary.FILE in files:
             try:
                 content = summary.read(folder)
