@@ -68,6 +68,20 @@ def test_the_model_may_use_numpy_overwrite_its_arguments_and_reuse_its_output():
     assert all(map(torch.equal, (data, times[0], torch.get_rng_state()), (DATA, TIMES, state)))
 
 
+def test_the_model_may_use_autograd_and_the_result_may_be_changed():
+    def slope_in_time(parameters, times):
+        assert not torch.is_grad_enabled()
+        with torch.enable_grad():
+            size, rate, offset = parameters.split(1, 1)
+            area = offset * times.requires_grad_() - size / rate * (-rate * times).exp()
+            return torch.autograd.grad(area.sum(), times)[0]
+
+    many = invert_many(slope_in_time, PRIOR, DATA, 0.05, TIMES.expand(6, -1))
+    assert many.first_failure is None
+    assert (many.estimate.sub_(invert_many(decay, PRIOR, DATA, 0.05).estimate).abs() < 0.02 * many.std).all()
+    assert not any(x.is_inference() for x in vars(many).values() if isinstance(x, torch.Tensor))
+
+
 def test_a_function_of_one_member_works_too():
     model = eki.Function(lambda size, rate, offset: size * np.exp(-rate * TIMES.numpy()) + offset, keywords=True)
     expected = invert_many(decay, PRIOR, DATA, 0.05).estimate

@@ -69,11 +69,12 @@ def invert_many(
     torch.empty(2**25 - 2**16, dtype=torch.uint8, device="cpu")
     with torch.no_grad():
         model.try_out(scores.physical(scores.draws(32, int(seed)), dtype).T)
-        known = trial(model, scores, data, int(seed), chunk)
-        fits, moments = [], []
-        for start in range(0, problems, block):
-            fits.append(fit(Objective(model, scores, data, slice(start, start + block), chunk), int(seed), known))
-            moments.append(_estimate_and_std(scores, fits[-1], dtype))
+        with torch.inference_mode():  # a tenth faster; the result is put together outside, of ordinary tensors
+            known = trial(model, scores, data, int(seed), chunk)
+            fits, moments = [], []
+            for start in range(0, problems, block):
+                fits.append(fit(Objective(model, scores, data, slice(start, start + block), chunk), int(seed), known))
+                moments.append(_estimate_and_std(scores, fits[-1], dtype))
         whole = Fit(*(torch.cat(fields, -1) for fields in zip(*fits, strict=True)))
         estimate, std = (torch.cat(parts) for parts in zip(*moments, strict=True))
         rows = data.axes[0]

@@ -65,7 +65,8 @@ class Model:
         They may be the model's own memory: do not change them, and use them before the next call.
         """
         self.evaluations += len(parameters)
-        return self._solve(parameters, problems, self.batch_size)
+        with torch.inference_mode(False), torch.no_grad():  # the model may use autograd, or keep what it makes
+            return self._solve(parameters, problems, self.batch_size)
 
     def try_out(self, parameters: Tensor) -> None:
         """Raise the model's own exception if it can solve none of a sample of (rows, parameters) `parameters`."""

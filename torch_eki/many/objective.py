@@ -234,9 +234,12 @@ def _stacked(numbers: Tensor, length: int, count: int) -> Tensor:
 def _gram(rows: Tensor) -> Tensor:
     """Return the (k, k, n) inner products of (k, n, m) `rows`."""
     k, n, size = rows.shape
-    if k * k * size >= 400 or rows.device.type != "cpu":  # below this, torch's bmm leaves BLAS for a slow loop
+    # For small matrices, torch's bmm leaves BLAS for a slow loop, which only a short batch can afford.
+    if k * k * size >= 400 or n < 500 or rows.device.type != "cpu":
         return torch.bmm(rows.transpose(0, 1), rows.permute(1, 2, 0)).permute(1, 2, 0)
-    gram = rows.new_empty(k, k, n)
-    for i in range(k):
-        gram[i, i:] = gram[i:, i] = (rows[i:] * rows[i]).sum(2)
+    gram, products, ones = rows.new_empty(k, k, n), torch.empty_like(rows[0]), rows.new_ones(size)
+    for i, row in enumerate(each := rows.unbind()):
+        for other, out in zip(each[i:], gram[i, i:], strict=True):
+            torch.mv(torch.mul(row, other, out=products), ones, out=out)
+        gram[i + 1 :, i] = gram[i, i + 1 :]
     return gram
