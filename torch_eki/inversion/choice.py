@@ -23,6 +23,8 @@ def choose_loop(
             raise ValueError(f"Posterior takes no update rule, got {update!r}. Leave update out.")
         return PosteriorLoop(model, method, seed, keep)
     update = RegularizingEKI() if update is None else update
+    if isinstance(method, UpdateRule):
+        raise TypeError(f"method must be a method such as Direct(), got the rule {method!r}. Pass it as update=.")
     check_kind("method", method, Method, "Posterior()")
     check_kind("update", update, UpdateRule, "TemperedEKI()")
     if not noise.known_normal:

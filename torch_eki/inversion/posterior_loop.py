@@ -65,6 +65,7 @@ class PosteriorLoop(Loop):
             model_evaluations=self.model.evaluations,
             failures=self.model.failures,
             ensemble=self.problem.physical(progress.latent) if self.keep_ensembles else None,
+            noise_std=progress.levels.to(self.problem.dtype).clone() if len(progress.levels) else None,
         )
         self.history.append(entry)
 
@@ -80,15 +81,16 @@ class PosteriorLoop(Loop):
         warnings = [
             *outcome.warnings,
             verdicts.misfit(fit, center, outcome.stop == StopReason.BUDGET),
-            verdicts.unknown_noise(fit) or verdicts.outlier(fit),
+            verdicts.unknown_noise(fit) or verdicts.outlier(fit) or verdicts.unlike_columns(fit),
             None if fit.too_large else verdicts.strained(problem, center),
             verdicts.several_modes(labels),
         ]
         if prediction is None:
             prediction = torch.full_like(problem.observations, math.nan)
             warnings.append("The model failed at the estimate, so its misfit is unknown.")
-        misfit = float((problem.residuals(prediction[None])[0] / levels.median(0).values[likelihood.group]).norm())
-        self._note(Progress(latent, float(latent.var(0).mean().sqrt()), misfit), center)
+        typical = levels.median(0).values
+        misfit = float((problem.residuals(prediction[None])[0] / typical[likelihood.group]).norm())
+        self._note(Progress(latent, float(latent.var(0).mean().sqrt()), misfit, typical[:-1]), center)
         self._ending = {
             "ensemble": problem.physical(latent),
             "prediction": prediction.to(problem.dtype),

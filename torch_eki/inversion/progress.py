@@ -127,6 +127,8 @@ class _RunMeter(Meter):
 
     def _state(self) -> str:
         history = self.run.loop.history
+        if history and (levels := history[-1].noise_std) is not None:  # a misfit in their units never changes
+            return f"noise {' '.join(f'{level:.3g}' for level in levels.tolist()[:2])}"
         return f"misfit {history[-1].misfit:.4g}" if history else ""
 
 

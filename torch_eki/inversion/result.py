@@ -35,6 +35,8 @@ class Iteration:
         model_evaluations: True solves so far.
         failures: Failed solves so far.
         ensemble: (members, parameters) in physical units, with `keep_ensembles=True`.
+        noise_std: (levels,) the estimated noise so far, if it is unknown. It then shows the progress, since `misfit`
+            is in its units.
     """
 
     iteration: int
@@ -48,6 +50,7 @@ class Iteration:
     model_evaluations: int
     failures: int
     ensemble: Tensor | None
+    noise_std: Tensor | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)

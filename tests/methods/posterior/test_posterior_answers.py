@@ -181,3 +181,14 @@ def test_the_exact_sampler_follows_a_funnel_to_its_bottom(seed):
     result = confirmed(eki.InverseProblem(model, prior, data, "estimate"), emulate=False, seed=seed)
     squares = ((model(result.ensemble) - data) / result.noise_std).square().sum(1)
     assert stats.kstest(squares, stats.chi2(16).cdf).statistic < 0.04
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_phase_that_wraps_round_its_range_is_covered_at_both_ends(seed):
+    data = (5 * TIMES + 3.12).sin() + 0.2 * randn(15, seed=seed + 1)
+    problem = eki.InverseProblem(lambda p: (5 * TIMES + p).sin(), Uniform(-np.pi, np.pi), data, 0.2)
+    phases = np.linspace(-np.pi, np.pi, 4000)
+    density = stats.norm(np.sin(5 * TIMES.numpy() + phases[:, None]), 0.2).pdf(data).prod(1)
+    share = float((eki.invert(problem, eki.Posterior(), seed=seed).ensemble > 0).double().mean())
+    assert 0.02 < share < 0.98
+    assert share == pytest.approx(density[phases > 0].sum() / density.sum(), abs=0.06)

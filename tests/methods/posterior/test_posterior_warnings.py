@@ -156,3 +156,26 @@ def test_bad_settings_are_refused(settings):
 def test_the_exact_sampler_says_that_a_stochastic_model_keeps_it_from_mixing():
     result = eki.invert(decay_problem(stochastic(0.08)), eki.Posterior(draws=100, emulate=False))
     assert "may be stochastic" in result.warnings[0]
+
+
+@pytest.mark.parametrize("order", [[0, 1, 2, 3], [0, 2, 1, 3]], ids=["by term", "by kind"])
+def test_terms_that_can_swap_are_named_and_the_draws_keep_one_order(order):
+    def model(p):
+        a, k, b, m = p[:, order].T[..., None]
+        return a * (-k * times).exp() + b * (-m * times).exp()
+
+    times, names = torch.linspace(0.1, 6, 30, dtype=torch.float64), ["a", "k", "b", "m"]
+    data = (-0.4 * times).exp() + 1.5 * (-2.5 * times).exp() + 0.003 * randn(30)
+    result = eki.invert(eki.InverseProblem(model, {names[i]: LogNormal(0.0, 1.0) for i in order}, data, "estimate"))
+    assert "swapping a with b, k with m" in only_warning(result)
+    assert 35 < int(re.search(r"(\d+)%", result.warnings[0])[1]) <= 50
+    assert sorted([result.estimates["k"], result.estimates["m"]]) == pytest.approx([0.4, 2.5], rel=0.03)
+    assert result.std.max() < 0.05
+
+
+@pytest.mark.parametrize("second, warns", [(0.1, False), (0.15, False), (0.01, True)])
+def test_columns_with_unlike_noise_must_not_share_a_level(second, warns):
+    data = 1 + randn(20, 2) * torch.tensor([0.1, second])
+    result = eki.invert(eki.InverseProblem(lambda p: p.expand(-1, 40), Normal(0.0, 2.0), data, "estimate"))
+    assert ['["estimate"] * 2' in text for text in result.warnings] == [True] * warns
+    assert float(result.history[-1].noise_std) == pytest.approx(float(data.std()), rel=0.05)

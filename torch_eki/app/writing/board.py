@@ -85,7 +85,10 @@ class Board:
         """Log one iteration of the first repeat."""
         values = {tag: getattr(entry, key) for key, tag in self._tags.items()}
         values["fit/relative_error"] = self.case.relative_error(entry.estimate)
-        front = ("fit/misfit", "fit/relative_error", "posterior/test_error", "cost/true_solves")
+        front = ["fit/misfit", "fit/relative_error", "posterior/test_error", "cost/true_solves"]
+        if entry.noise_std is not None and (levels := self.case.problem.noise.levels):
+            tags = [f"fit/{name}" for name in levels.names]
+            values, front = values | dict(zip(tags, entry.noise_std.tolist(), strict=True)), front + tags[:2]
         values |= {f"{_FRONT}/{tag.partition('/')[2]}": values.get(tag) for tag in front}
         self._scalars(values, entry.iteration)
         if self.case.field is not None:

@@ -83,7 +83,7 @@ class Emulated:
         while True:
             yield from self._search(search)
             modes = search.modes[:MOST_MODES]
-            centers = torch.stack([mode.model.solve.latent for mode in modes])
+            centers = torch.stack([mode.model.solve.latent for mode in modes + search.swapped])
             patches = [
                 Patch(ledger, mode, torch.cat([centers[:i], centers[i + 1 :]]), random) for i, mode in enumerate(modes)
             ]
@@ -155,6 +155,7 @@ class Emulated:
             verdicts.unmixed([cloud for cloud, share in zip(clouds, shares, strict=True) if share > 0.01]),
             verdicts.cut_off(cut, self.model.first_cause),
             verdicts.unsearched(search),
+            verdicts.swapped(search),
         ]
         return Outcome(
             torch.cat(points)[order],
@@ -166,7 +167,8 @@ class Emulated:
         )
 
     def _progress(self, latent: Tensor, spread: float, error: float | None = None) -> Progress:
-        return Progress(latent, spread, self.ledger.best_fit().misfit, error)
+        fit = self.ledger.best_fit()
+        return Progress(latent, spread, fit.misfit, fit.scales[:-1], error)
 
     def _stream(self, name: str) -> RandomStream:
         return RandomStream(self.seed, name, self.model.problem.device)

@@ -69,10 +69,8 @@ class Exact:
             self.particles, self.steps = replace(particles, memory=1.0) if cut else particles, self.steps + 1
         assert self.particles is not None
         assert self.best[1] is not None
-        latent = self.particles.points[:, : self.dimension]
-        return Progress(
-            latent, float(latent.var(0).mean().sqrt()), Fit(self.problem, self.likelihood, self.best[1]).misfit
-        )
+        latent, fit = self.particles.points[:, : self.dimension], Fit(self.problem, self.likelihood, self.best[1])
+        return Progress(latent, float(latent.var(0).mean().sqrt()), fit.misfit, fit.scales[:-1])
 
     def log_density(self, points: Tensor) -> Solving[Tensor]:
         """Return the (n,) log posterior density of (n, parameters + levels) latent `points`, up to a constant."""

@@ -14,13 +14,14 @@ class Progress:
     Attributes:
         latent: (n, parameters) the latest draws; during the search, the best solve alone.
         spread: The root mean square of the latent standard deviations.
-        misfit: That of the best solve so far.
+        misfit: That of the best solve so far, at its (levels,) estimated noise `levels`.
         error: The latest test's error in log density, once there is one.
     """
 
     latent: Tensor
     spread: float
     misfit: float
+    levels: Tensor
     error: float | None = None
 
 

@@ -2,14 +2,13 @@
 
 import math
 
-import torch
-
 from ...randomness import RandomStream
 from ..model import Solving
 from .descent import NEGLIGIBLE, Descent
 from .ledger import Ledger, Solve
 from .minimum import Minimum, connected
 from .roughness import Roughness, measure_roughness
+from .twins import Swaps, across_the_range, beyond_a_fold
 
 MOST_MODES = 8
 _SCREENED = (3, 8)  # prior draws a parameter, to pick further starts from: after a good fit, and after a bad one
@@ -26,6 +25,7 @@ class Search:
     Attributes:
         minima: Each distinct place where a descent ended.
         roughness: The model's own noise.
+        swaps: The model's symmetries that were found.
     """
 
     def __init__(self, ledger: Ledger, random: RandomStream) -> None:
@@ -33,11 +33,12 @@ class Search:
         self.minima: list[Minimum] = []
         self.roughness, self.descent = Roughness(0.0, 0.0), Descent(ledger, 0.0)
         self._candidates = [solve for solve in ledger.solves if math.isfinite(solve.cost)]
-        self._starts: list[Solve] = []
+        self.swaps = Swaps(ledger)
+        self._starts: list[Solve] = []  # those that were chosen blindly
+        self._leads: list[Solve] = []  # solves that are known to lie near a twin
+        self._tried: list[Solve] = []
         self._screenings, self._resumed = 0, False
-        self._margin = NEGLIGIBLE + 3 * math.sqrt(
-            ledger.problem.observed_count / 2
-        )  # in cost: what noise could explain
+        self._margin = NEGLIGIBLE + 3 * math.sqrt(ledger.problem.observed_count / 2)  # what noise could add to a cost
         self._patience = 0  # solves; a twin of a good fit should be about as easy to reach as that was
         self._fruitless = 0  # descents since the last that found a mode
         self._agreeing = 0  # those of them that led to the best one
@@ -47,17 +48,22 @@ class Search:
         return min(self.minima, key=lambda minimum: minimum.cost)
 
     @property
-    def modes(self) -> list[Minimum]:
-        """The minima that may carry mass, the heaviest first."""
+    def swapped(self) -> list[Minimum]:
+        """The minima that only repeat a heavier one, with its terms swapped."""
         ordered = sorted(self.minima, key=lambda minimum: -minimum.log_mass)
+        return [m for i, m in enumerate(ordered) if any(self.swaps.relate(other, m) for other in ordered[:i])]
+
+    @property
+    def modes(self) -> list[Minimum]:
+        """The other minima that may carry mass, the heaviest first."""
+        ordered = sorted(_without(self.minima, self.swapped), key=lambda minimum: -minimum.log_mass)
         return [minimum for minimum in ordered if minimum.log_mass > ordered[0].log_mass - NEGLIGIBLE / 1.5]
 
     @property
     def rivals(self) -> list[Minimum]:
         """The minima without mass that would pass for a good fit. Where those abound, the best may be one too."""
-        modes = self.modes
-        close = (minimum for minimum in self.minima if minimum.cost < self.best.cost + self._margin)
-        return [minimum for minimum in close if minimum.settled and not any(minimum is mode for mode in modes)]
+        others = _without(self.minima, self.modes + self.swapped)
+        return [minimum for minimum in others if minimum.settled and minimum.cost < self.best.cost + self._margin]
 
     @property
     def unconfirmed(self) -> bool:
@@ -71,11 +77,11 @@ class Search:
     @property
     def _enough(self) -> bool:
         """Whether further starts are unlikely to find anything."""
-        if len(self._starts) >= _MOST_DESCENTS:
+        if len(self._tried) >= _MOST_DESCENTS:
             return True
-        if self.overtaken:
+        if self.overtaken or self._leads:
             return False
-        rugged, modes = len(self.minima) > 1, len(self.modes)
+        rugged, modes = len(self.minima) - len(self.swapped) > 1, len(self.modes)
         # Starts that agree on a bad fit show that the model is at fault. If they disagree, the search may be.
         if (fit := self.ledger.best_fit()).poor:
             return self._agreeing >= 7 or self._fruitless >= 14
@@ -93,7 +99,7 @@ class Search:
     def overtaken(self) -> Solve | None:
         """A solve that is clearly better than every minimum, and so lies in a basin that was missed."""
         lowest = min(self.ledger.solves, key=lambda solve: solve.cost)
-        tried = len(self._starts) >= _MOST_DESCENTS or any(lowest is start for start in self._starts)
+        tried = len(self._tried) >= _MOST_DESCENTS or any(lowest is start for start in self._tried)
         return lowest if lowest.cost < self.best.cost - _OVERTAKEN - 0.2 * self.dimension and not tried else None
 
     def descend(self) -> Solving[None]:
@@ -103,7 +109,12 @@ class Search:
             found = yield from self.descent.run(best.model.solve, [], math.inf, finish=True)
             self.minima = [found or best if minimum is best else minimum for minimum in self.minima]
             return
-        start = (self.minima and self.overtaken) or (yield from self._next_start())
+        start = (self.minima and self.overtaken) or (self._leads.pop() if self._leads else None)
+        if start is None:
+            start = yield from self._next_start()
+            self._starts.append(start)
+            self._fruitless += 1
+        self._tried.append(start)
         if not self.minima:
             self.roughness = yield from measure_roughness(self.ledger, start, self.random)
             self.descent.finest = max(self.roughness.finest, 1e-9)
@@ -111,22 +122,28 @@ class Search:
         found = yield from self.descent.run(start, self.minima, math.inf if doubtful else self._patience)
         if doubtful:
             self._patience = max(self.ledger.spent - before, 4 * (self.dimension + 1))
-        self._starts.append(start)
-        self._fruitless += 1
-        if found is None or any(found is minimum for minimum in self.minima):
-            self._agreeing += found is self.best
+        if found is None:
             return
-        close = [minimum for minimum in self.minima if abs(minimum.cost - found.cost) < self._margin]
-        if close:
-            nearest = min(
-                close, key=lambda minimum: float((minimum.model.solve.latent - found.model.solve.latent).norm())
-            )
-            low, high = sorted((nearest, found), key=lambda minimum: minimum.cost)
-            if (yield from connected(self.ledger, low, high)):
-                self.minima = [low if minimum is nearest else minimum for minimum in self.minima]
-                self._agreeing += low is self.best
-                return
+        known = found if any(found is minimum for minimum in self.minima) else (yield from self._merge(found))
+        if known is not None:
+            self._agreeing += start is self._starts[-1] and (known is self.best or self.swaps.relate(known, self.best))
+            return
         self._keep(found)
+        if found is self.best and found.settled and not self.ledger.best_fit().poor:
+            self._leads += yield from across_the_range(self.ledger, found.model)
+            self._leads += yield from self.swaps.find(found.model)
+
+    def _merge(self, found: Minimum) -> Solving[Minimum | None]:
+        """If a known minimum shares its basin with `found`, keep and return the lower of the two."""
+        close = [minimum for minimum in self.minima if abs(minimum.cost - found.cost) < self._margin]
+        if not close:
+            return None
+        nearest = min(close, key=lambda other: float((other.model.solve.latent - found.model.solve.latent).norm()))
+        low, high = sorted((nearest, found), key=lambda minimum: minimum.cost)
+        if not (yield from connected(self.ledger, low, high)):
+            return None
+        self.minima = [low if minimum is nearest else minimum for minimum in self.minima]
+        return low
 
     def conclude(self) -> None:
         """Keep the place that a descent had reached when the budget ended, if nothing better is known."""
@@ -156,7 +173,7 @@ class Search:
         if not self._starts and not self._candidates:
             point = origin
         elif len(self._starts) == 1 and not self.ledger.best_fit().doubtful:
-            if (folded := (yield from self._beyond_a_fold())) is not None:
+            if (folded := (yield from beyond_a_fold(self.ledger, self.best.model, self.random))) is not None:
                 return folded
             # A symmetry of the model, such as a sign or two terms that can swap, puts a twin on that side.
             mode = self.best.model.solve.latent + 0.1 * self.random.normal(1, self.dimension)
@@ -175,17 +192,11 @@ class Search:
         self._candidates.sort(key=lambda solve: solve.cost)
         return self._candidates.pop(0)
 
-    def _beyond_a_fold(self) -> Solving[Solve | None]:
-        """Look for a draw at which the outputs have turned back, against the slopes at the mode."""
-        draws, model = 1.3 * self.random.normal(1, self.dimension).sign(), self.best.model
-        solves = yield from self.ledger.solve(torch.cat([draws, -draws]))
-        for solve in sorted((s for s in solves if s.usable_beside(model.solve)), key=lambda s: s.cost):
-            change, linear = model.changes(solve.latent, self.ledger.residuals([solve])[0])
-            if change @ linear < -0.5 * change.norm() * linear.norm():
-                return solve
-        return None
-
     def _screen(self, count: int) -> Solving[None]:
         count += -count % self.ledger.batch
         solves = yield from self.ledger.solve(self.random.normal(count, self.dimension))
         self._candidates += [solve for solve in solves if math.isfinite(solve.cost)]
+
+
+def _without(minima: list[Minimum], others: list[Minimum]) -> list[Minimum]:
+    return [minimum for minimum in minima if not any(minimum is other for other in others)]

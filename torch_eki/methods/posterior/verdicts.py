@@ -1,5 +1,7 @@
 """Posterior's warnings. Each function returns a sentence, or None if its check passed."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -16,6 +18,7 @@ _UNMIXED = 0.6  # the correlation of the draws with where their last moves began
 _CUT = 0.02
 _ROUGH = 0.02  # the model's own noise over the data's, from which it matters to the test
 _STRAINED, _CONFLICT = 3.0, 4.5  # prior standard deviations: worth naming beside a misfit, and alone
+_UNLIKE = 2.0  # the ratio of two columns' noise from which one level for both misleads
 _OUTLIERS, _OUTLYING = 3, 10.0  # how many are looked for, and how far out in the others' root mean square
 
 
@@ -59,6 +62,19 @@ def unsearched(search: Search) -> str | None:
     if not search.best.settled and search.finished:
         return "No descent reached the bottom of the best basin, so there may be a better fit. Narrow the priors."
     return None
+
+
+def swapped(search: Search) -> str | None:
+    """Report the twins that the draws leave out, if they would hold a share that shows."""
+    heaviest = search.modes[0].log_mass
+    kept, left = (sum(math.exp(m.log_mass - heaviest) for m in part) for part in (search.modes, search.swapped))
+    if left < _CUT * (kept + left):
+        return None
+    return (
+        f"The model gives the same outputs after swapping {search.swaps.names()}, so the posterior has another mode, "
+        f"with about {left / (kept + left):.0%} of its mass. The draws keep to one order of these terms. "
+        "To choose it, give them priors that do not overlap."
+    )
 
 
 def unmixed(clouds: list[Particles]) -> str | None:
@@ -130,6 +146,29 @@ def outlier(fit: Fit) -> str | None:
     return (
         f"An observation lies far beyond the noise of the others. {worst_rows(problem, fit.standard)} "
         'Check it, mark it NaN, or use noise_model="student_t".'
+    )
+
+
+def unlike_columns(fit: Fit) -> str | None:
+    """Find columns that share one estimated level although their noise differs, by Bartlett's test."""
+    from scipy.special import chdtrc
+
+    problem, levels = fit.problem, fit.problem.noise.levels
+    if levels is None or levels.columns != (None,) or len(problem.shape) < 2 or not fit.likelihood.quadratic:
+        return None
+    column, blank = problem.present % problem.shape[-1], fit.residuals.new_zeros(problem.shape[-1])
+    counts = blank.index_add(0, column, torch.ones_like(fit.residuals))
+    variances, counts = (blank.index_add(0, column, fit.residuals**2) / counts)[counts > 0], counts[counts > 0]
+    freedom = counts - problem.prior.dimension  # as if every parameter had been spent on each column
+    if len(counts) < 2 or freedom.min() < 2 or variances.max() < _UNLIKE**2 * variances.min():
+        return None
+    statistic = freedom @ ((freedom @ variances / freedom.sum()) / variances).log()
+    if chdtrc(len(counts) - 1, float(statistic / (1 + 1 / (2 * freedom.min())))) > 1e-3:
+        return None
+    return (
+        f"The columns share one noise level, but their residuals range from {float(variances.min().sqrt()):.2g} to "
+        f"{float(variances.max().sqrt()):.2g}, so the error bars are off. "
+        f'Give each its own, with noise_std=["estimate"] * {problem.shape[-1]}.'
     )
 
 
