@@ -77,7 +77,8 @@ def solver(device, seconds):
         best = min(best, race("Solver, 100 members", peer, target, timed(lambda: fast(kappa)), timed(theirs), seconds))
     with FlopCounterMode(display=False) as counter:
         fast(kappa)
-    flops = counter.get_total_flops() + 100 * 48**3 * 4 / 3  # it leaves out Cholesky and the triangular solve
+    # The counter leaves out the pivots' factors and, on a CPU, the updates in place.
+    flops = counter.get_total_flops() + 100 * (2 * 48**3 + 4 * 16**3 if kappa.is_cpu else 48**3 * 4 / 3)
     square = torch.randn(1500, 1500, dtype=torch.float64).to(device)
     peak = 2 * 1500**3 / alternate([timed(lambda: square @ square)], seconds / 2)[0]
     return (
