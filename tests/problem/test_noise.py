@@ -86,3 +86,11 @@ def test_other_methods_refuse_before_any_solve_and_name_posterior(method, noise)
     with pytest.raises(ValueError, match="Use Posterior"):
         eki.invert(decay_problem(model := Recorded(), **noise), METHODS[method])
     assert model.rows == 0
+
+
+def test_a_percentage_is_a_share_of_each_value():
+    expected = torch.stack([0.05 * DATA[:, 0] + 0.5, torch.full_like(DATA[:, 1], 0.1)], 1)
+    torch.testing.assert_close(problem(["5% + 0.5", 0.1], -DATA).noise.std, expected.flatten())
+    assert problem("5%", noise_model="lognormal").noise.std.tolist() == [0.05] * 12
+    with pytest.raises(ValueError, match="Give it a floor"):
+        problem("5%", DATA.floor())

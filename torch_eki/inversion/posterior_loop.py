@@ -82,7 +82,7 @@ class PosteriorLoop(Loop):
             *outcome.warnings,
             verdicts.misfit(fit, center, outcome.stop == StopReason.BUDGET),
             verdicts.unknown_noise(fit) or verdicts.outlier(fit) or verdicts.unlike_columns(fit),
-            None if fit.too_large else verdicts.strained(problem, center),
+            None if fit.too_large else verdicts.strained(problem, center, outcome.held_back),
             verdicts.several_modes(labels),
         ]
         if prediction is None:

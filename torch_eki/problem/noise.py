@@ -9,7 +9,7 @@ from torch.distributions import Distribution
 
 from ..checks import as_float64, check_number
 from ..randomness import RandomStream
-from .noise_levels import Levels, is_unknown
+from .noise_levels import Levels, is_by_column, is_unknown, percentage
 
 MODELS = ("normal", "lognormal", "student_t")
 
@@ -50,6 +50,7 @@ class Noise:
         factor = torch.ones_like(observations)
         for name, value, where in columns:
             if not is_unknown(value):
+                value = _share(value, observations[where], model) if isinstance(value, str) else value
                 factor[where] = _deviations(f"noise_std{name}", value, present[where])
         self.factor = factor[present]
 
@@ -114,7 +115,7 @@ def _columns(given: Any, shape: torch.Size) -> list[tuple[str, Any, Any]]:
     """Split noise_std into parts: a suffix for each one's name, its value, and its index into the observations."""
     if isinstance(given, Mapping):
         parts = list(given.items())
-    elif isinstance(given, list | tuple) and any(map(is_unknown, given)):
+    elif is_by_column(given):
         parts = list(enumerate(given))
     elif isinstance(given, Distribution) and (size := (given.batch_shape + given.event_shape).numel()) > 1:
         parts = [(column, given) for column in range(size)]
@@ -128,6 +129,16 @@ def _columns(given: Any, shape: torch.Size) -> list[tuple[str, Any, Any]]:
             f"got {len(parts)}. Give the observations as (rows, columns), with NaN to pad a short column."
         )
     return [(f"[{name}]", value, (..., i) if len(shape) > 1 else ...) for i, (name, value) in enumerate(parts)]
+
+
+def _share(text: str, data: Tensor, model: str) -> Tensor | float:
+    """Return the standard deviations that a percentage gives `data` of any shape."""
+    share, floor = percentage(text) or (0.0, 0.0)
+    if model == "lognormal" and floor:
+        raise ValueError(f"Log-normal noise must be a plain percentage, got {text!r}. Remove the number.")
+    if not floor and (data == 0).any():
+        raise ValueError(f'noise_std must be positive, got {text} of a value of 0. Give it a floor: "{text} + 0.01".')
+    return share if model == "lognormal" else floor + share * data.abs()
 
 
 def _deviations(name: str, given: Any, present: Tensor) -> Tensor:

@@ -1,24 +1,42 @@
 """Noise levels that are estimated with the parameters."""
 
+import re
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, ExpTransform, TransformedDistribution, Uniform
 
+from ..tables.numbers import parse_number
 from .priors import Prior
 
 # "estimate" is uniform in the logarithm between these shares of the data's size. The lower end keeps the posterior
 # proper when a model fits exactly, and lies above the rounding of float64 outputs.
 SMALLEST, LARGEST = 1e-10, 1e3
+_PERCENTAGE = re.compile(r"([^%]+)%\s*(?:\+(.+))?")
+
+
+def percentage(text: str) -> tuple[float, float] | None:
+    """Read "5%" or "5% + 0.01" as a share of the value and a floor."""
+    if (match := _PERCENTAGE.fullmatch(text.strip())) is None:
+        return None
+    percent, floor = (parse_number(part, "," if "," in part else ".") for part in (match[1], match[2] or "0"))
+    if percent is None or floor is None or percent <= 0 or floor < 0:
+        return None
+    return percent / 100, floor
+
+
+def is_by_column(given: Any) -> bool:
+    """Say whether noise_std is a list with an entry a column, and not an array of numbers."""
+    return isinstance(given, list | tuple) and any(isinstance(value, str) or is_unknown(value) for value in given)
 
 
 def is_unknown(value: Any) -> bool:
     """Say whether an entry of noise_std asks for a level to be estimated, and not for numbers to be read."""
     if isinstance(value, str):
-        if value != "estimate":
-            raise ValueError(f'noise_std must be numbers, a distribution or "estimate", got {value!r}.')
-        return True
+        if value != "estimate" and percentage(value) is None:
+            raise ValueError(f'noise_std must be numbers, a share such as "5%", a prior or "estimate", got {value!r}.')
+        return value == "estimate"
     return isinstance(value, Distribution) or callable(getattr(value, "ppf", None))
 
 

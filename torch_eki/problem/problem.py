@@ -11,7 +11,7 @@ from torch.distributions import Distribution
 from ..checks import as_device, check_integer, check_number, check_precision
 from . import labels
 from .noise import Noise
-from .noise_levels import is_unknown
+from .noise_levels import is_by_column, is_unknown
 from .priors import Prior, PriorLike
 
 
@@ -25,7 +25,7 @@ class InverseProblem:
         observations: (observations,) tensor, array or list; NaN means missing. With more dimensions,
             `forward` may return (members, *observations.shape). If they have pandas or xarray labels, so may the
             outputs and the noise, which are then matched with them.
-        noise_std: A number, or one standard deviation a column or an observation. For an unknown level,
+        noise_std: A number, one a column or an observation, or a share such as "5% + 0.1". For an unknown level,
             "estimate" or its prior. A vector prior, a list or a named mapping gives each column its own.
         noise_cov: An (observations, observations) covariance, in place of `noise_std`.
         noise_level: The norm of the whitened noise, if known. The default is sqrt(observations present).
@@ -118,7 +118,7 @@ def _aligned_noise(name: str, given: Any, axes: tuple[labels.Axis, ...]) -> Any:
             return {key: _aligned_noise(f"{name}[{key}]", value, axes) for key, value in given.items()}
         given = labels.aligned_mapping(name, given, axes[-1])
         return {key: _aligned_noise(f"{name}[{key}]", value, axes[:-1]) for key, value in given.items()}
-    if isinstance(given, list | tuple) and any(map(is_unknown, given)):
+    if is_by_column(given):
         return [_aligned_noise(f"{name}[{i}]", value, axes[:-1] or axes) for i, value in enumerate(given)]
     if given is None or isinstance(given, str) or is_unknown(given):
         return given

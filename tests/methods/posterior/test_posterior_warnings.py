@@ -179,3 +179,17 @@ def test_columns_with_unlike_noise_must_not_share_a_level(second, warns):
     result = eki.invert(eki.InverseProblem(lambda p: p.expand(-1, 40), Normal(0.0, 2.0), data, "estimate"))
     assert ['["estimate"] * 2' in text for text in result.warnings] == [True] * warns
     assert float(result.history[-1].noise_std) == pytest.approx(float(data.std()), rel=0.05)
+
+
+def test_an_estimated_level_does_not_hide_a_bound_that_excludes_the_truth():
+    prior = {"size": torch.distributions.Uniform(0.0, 1.8), "rate": LogNormal(-0.2, 0.5)}
+    assert any("strains the prior of size" in text for text in posterior(prior=prior, noise_std="estimate").warnings)
+
+
+def test_an_estimated_level_does_not_hide_outputs_in_the_wrong_order():
+    times = torch.linspace(0, 3, 60, dtype=torch.float64)
+    data = (-times).exp()[torch.randperm(60)] + 0.01 * randn(60)
+    problem = eki.InverseProblem(
+        lambda p: p[:, :1] * (-p[:, 1:] * times).exp(), [LogNormal(0.0, 1.0)] * 2, data, "estimate"
+    )
+    assert "explains almost none" in only_warning(eki.invert(problem, eki.Posterior(draws=200)))

@@ -2,7 +2,6 @@
 
 import logging
 import math
-import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ...checks import as_float64
+from ...problem.noise_levels import percentage
 from ...tables.columns import read_columns
 from ...tables.messages import refusal
 from ...tables.numbers import parse_number
@@ -21,7 +21,6 @@ from .settings import check_keys
 log = logging.getLogger("torch_eki")
 
 _ESTIMATE = "estimate"
-_PERCENTAGE = re.compile(r"([^%]+)%\s*(?:\+(.+))?")
 
 
 @dataclass(frozen=True)
@@ -56,7 +55,7 @@ def by_column(given: Any, columns: Sequence[str], all_columns: Collection[str]) 
 
 def is_keyword(given: Any) -> bool:
     """Whether text has a meaning of its own, where the table has no column of that name."""
-    return isinstance(given, str) and (given.strip().lower() == _ESTIMATE or _percentage(given) is not None)
+    return isinstance(given, str) and (given.strip().lower() == _ESTIMATE or percentage(given) is not None)
 
 
 def may_be_unknown(given: Any) -> bool:
@@ -78,7 +77,7 @@ def column_noise(given: Any, name: str, heading: str, data: Data, logarithmic: b
         std = data.table.values[given]
         data.require(given, (std > 0) | np.isnan(values), "a positive standard deviation", "Correct the cell")
         return ColumnNoise(std, float(np.median(std[~np.isnan(values)])))
-    if isinstance(given, str) and (parts := _percentage(given)):
+    if isinstance(given, str) and (parts := percentage(given)):
         share, floor = parts
         if logarithmic:
             if floor:
@@ -132,13 +131,3 @@ def read_covariance(path: Path, size: int, decimal: str | None) -> np.ndarray:
     if len(matrix.lines) != size:
         raise refusal(path, None, f"{size} rows", str(len(matrix.lines)), "Give one a measurement")
     return np.stack(list(matrix.values.values()), 1)
-
-
-def _percentage(text: str) -> tuple[float, float] | None:
-    """Read "5%" or "5% + 0.01" as a share of the value and a floor."""
-    if (match := _PERCENTAGE.fullmatch(text.strip())) is None:
-        return None
-    percent, floor = (parse_number(part, "," if "," in part else ".") for part in (match[1], match[2] or "0"))
-    if percent is None or floor is None or percent <= 0 or floor < 0:
-        return None
-    return percent / 100, floor

@@ -70,9 +70,8 @@ class Console:
         error = self.case.relative_error(entry.estimate)
         line = f"{'round' if rounds else 'iteration'} {entry.iteration:3d}  true solves {entry.model_evaluations:5d}"
         line += f"  misfit {entry.misfit:9.4g}" + ("" if entry.target is None else f" (target {entry.target:.3g})")
-        line += (
-            "" if entry.noise_std is None else f"  noise {' '.join(f'{x:.3g}' for x in entry.noise_std.tolist()[:4])}"
-        )
+        if entry.noise_std is not None:
+            line += f"  noise {' '.join(f'{level:.3g}' for level in entry.noise_std.tolist()[:4])}"
         line += "" if error is None else f"  relative error {error:.4f}"
         if rounds and entry.surrogate_error is not None and math.isfinite(entry.surrogate_error):
             line += f"  test error {entry.surrogate_error:.3g}"

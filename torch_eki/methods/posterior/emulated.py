@@ -164,6 +164,7 @@ class Emulated:
             self.ledger.best_fit().residuals,
             stop,
             [text for text in warnings if text],
+            search.best.settled and search.best.model.held_back,
         )
 
     def _progress(self, latent: Tensor, spread: float, error: float | None = None) -> Progress:

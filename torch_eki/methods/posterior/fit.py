@@ -13,6 +13,7 @@ _UNLUCKY = 0.05  # the chance of a needless search
 _MANY = 50  # readings, whose noise alone moves the cost by more than separates two basins
 _OVERSTATED = 0.8  # error bars that are less than a quarter too wide mislead nobody
 _UNEXPLAINED = 0.2  # of the data's variance; a wrong basin leaves most of it, and so does very noisy data
+_USELESS, _FEWEST = 0.9, 10  # that share from which the model explains nothing, and the readings that can show it
 _STREAKY = 0.5  # the correlation of neighbouring residuals
 
 
@@ -74,12 +75,34 @@ class Fit:
     @property
     def unexplained(self) -> Tensor:
         """(levels + 1,) booleans: whether the fit leaves much of a group's variation to the noise."""
-        problem, likelihood = self.problem, self.likelihood
-        data = problem.observed(problem.observations)
-        data = data.log() if problem.noise.model == "lognormal" else data
-        centered = data - (likelihood.sums(data) / likelihood.counts)[likelihood.group]
-        left = self.scales**2 * likelihood.sums(self._weighted**2)
-        return left > _UNEXPLAINED * likelihood.sums(problem.noise.whiten_(centered[None])[0] ** 2)
+        return self._left > _UNEXPLAINED * self._variation(self._data)
+
+    @property
+    def useless(self) -> bool:
+        """Whether a model that is no constant does no better than one, in every group, and all levels are unknown."""
+        data, varies = self._variation(self._data), self._variation(self._data - self.residuals)
+        flat = (self._left > _USELESS * data) & (varies > 1e-20 * data) & (self.likelihood.counts >= _FEWEST)
+        return not self.count and bool(flat[:-1].all())
+
+    @property
+    def _left(self) -> Tensor:
+        """(levels + 1,) each group's sum of squared residuals."""
+        return self.scales**2 * self.likelihood.sums(self._weighted**2)
+
+    @property
+    def _data(self) -> Tensor:
+        """(present,) the observations, in the residuals' units."""
+        data, noise = self.problem.observed(self.problem.observations), self.problem.noise
+        data = data.log() if noise.model == "lognormal" else data
+        return noise.whiten_(self._centered(data)[None])[0]
+
+    def _centered(self, values: Tensor) -> Tensor:
+        """Take each group's mean from (present,) `values`."""
+        return values - (self.likelihood.sums(values) / self.likelihood.counts)[self.likelihood.group]
+
+    def _variation(self, values: Tensor) -> Tensor:
+        """Return each group's (levels + 1,) sum of squared distances of (present,) `values` from their mean."""
+        return self.likelihood.sums(self._centered(values) ** 2)
 
     @property
     def poor(self) -> bool:

@@ -8,6 +8,7 @@ from torch import Tensor
 from ..model import Solving
 from .ledger import Ledger, Solve
 
+_TAIL = 1e-5  # the chance of a false alarm
 _PASS = 1.0  # how far above the higher of two minima the way between them may rise, in cost
 _AIM = 0.3  # a step that would land within this share of its distance to a minimum is taken to lead there
 
@@ -48,6 +49,19 @@ class Quadratic:
         """How far the cost would fall in a full step."""
         newton = self.step(self.solve.latent, self.residuals)
         return 0.5 * float((newton @ self.directions).square() @ self.curvatures)
+
+    @property
+    def held_back(self) -> bool:
+        """Whether the data alone would ask for a far better fit, which only the prior forbids."""
+        from scipy.special import fdtrc
+
+        residuals, dimension = self.weights * self.residuals, len(self.slopes)
+        _, values, span = torch.linalg.svd((self.slopes * self.weights).nan_to_num(0, 0, 0), full_matrices=False)
+        gain = float((span[values > 1e-12 * values[0]] @ residuals).square().sum())
+        freedom, left = len(residuals) - dimension, float(residuals.square().sum()) - gain
+        if freedom < 1 or not gain > max(left, 3 * dimension + 3):
+            return False
+        return bool(fdtrc(dimension, freedom, gain * freedom / dimension / max(left, 1e-300)) < _TAIL)
 
     def step(self, latent: Tensor, residuals: Tensor) -> Tensor:
         """Return the (parameters,) full step from a (parameters,) `latent` point with (present,) `residuals`."""

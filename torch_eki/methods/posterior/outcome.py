@@ -34,6 +34,7 @@ class Outcome:
         output_spread: (observations,) standard deviations of the model's outputs over the draws.
         best: (present,) the whitened residuals of the best true solve.
         warnings: Those that only the way of sampling can know of.
+        held_back: Whether the slopes at the mode show that the prior forbids a far better fit.
     """
 
     points: Tensor
@@ -42,3 +43,4 @@ class Outcome:
     best: Tensor
     stop: StopReason
     warnings: list[str]
+    held_back: bool = False

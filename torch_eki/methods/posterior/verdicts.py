@@ -172,9 +172,9 @@ def unlike_columns(fit: Fit) -> str | None:
     )
 
 
-def strained(problem: InverseProblem, center: Tensor) -> str | None:
-    """Report a (parameters,) latent `center` that the prior all but rules out."""
-    text = strained_priors(problem.prior, center, _CONFLICT)
+def strained(problem: InverseProblem, center: Tensor, held_back: bool) -> str | None:
+    """Report a (parameters,) latent `center` that the prior all but rules out, or has `held_back` from a better fit."""
+    text = strained_priors(problem.prior, center, max(1.0, 0.8 * float(center.abs().max())) if held_back else _CONFLICT)
     return text and f"{text} The data and the prior disagree: check its units, or widen it."
 
 
@@ -188,6 +188,11 @@ def unknown_noise(fit: Fit) -> str | None:
             "The residuals run in streaks and hold much of the data's variation, so the estimated noise level stands "
             "for a misfit: the model cannot fit the data, or the search missed the right basin. "
             "The error bars assume independent noise, and are too narrow."
+        )
+    if fit.useless:
+        return (
+            "The model explains almost none of the data's variation, so the estimated noise is just their spread. "
+            "Unless there is no signal, check the order and units of the model's outputs, and the priors."
         )
     lowest = levels.prior.to_physical(torch.full_like(fit.scales[None, :-1], -8))[0]
     if (fit.scales[:-1] < 100 * lowest)[list(levels.scale_free)].any():
