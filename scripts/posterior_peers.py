@@ -1,4 +1,4 @@
-"""Posterior error against true solves, for Posterior, our other pairs and three peers. Needs the peers extra.
+"""Posterior error against true solves, for Posterior, our other pairs and three peers (extra: benchmark-posterior).
 
 Every peer gets our latent variables, in which the prior is a standard normal and there are no bounds. emcee and PyVBMC
 start from the best of five least-squares fits, whose solves they are charged, and otherwise keep their defaults, but

@@ -237,3 +237,19 @@ def test_a_model_that_fails_all_around_the_answer_still_gives_it():
     result = run(decay_problem(model), "ampc esmda")[0]
     assert result.failures > 0
     assert torch.equal(result.ensemble, expected.ensemble)
+
+
+@pytest.mark.parametrize("symmetric", [True, False])
+def test_the_less_probable_order_of_two_terms_is_named(symmetric):
+    """The rule keeps the peaks in the order of their priors' places, where their heights do not suit."""
+    places = torch.linspace(-4, 4, 40, dtype=torch.float64)
+
+    def model(p):
+        first, second = (p[:, i, None] * (-((places - p[:, i + 1, None]) ** 2)).exp() for i in (0, 2))
+        return first + second * (1 if symmetric else 1.02)
+
+    data = model(double([[1.0, -1.0, 1.2, 1.0]]))[0] + 0.02 * randn(40)
+    prior = Normal(double([1.17, -0.8, 1.03, 0.8]), double([0.06, 1, 0.06, 1]))
+    result, warnings = run(eki.InverseProblem(model, prior, data, 0.02), "direct uki")
+    assert result.estimate[1] < 0
+    assert ("swapping theta[0] with theta[2], theta[1] with theta[3]" in warnings) == symmetric

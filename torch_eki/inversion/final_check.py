@@ -10,6 +10,7 @@ from ..methods.base import Predictor
 from ..methods.direct import DirectPredictor
 from ..methods.model import Solving
 from ..methods.surrogate import SurrogatePredictor
+from ..problem.swaps import SAME, describe_swap, likely_swaps
 from ..randomness import RandomStream
 from ..updates.base import UpdateRule
 from ..updates.state import Step, StopReason
@@ -21,6 +22,7 @@ _NUDGE, _PLACES = 3e-3, (1, -1, 2, -2)  # a step that changes the outputs by thi
 # A rule that takes its slopes over its own spread can shrink into one ripple of a rough model. An answer this narrow,
 # in prior deviations, is tested this many of its own away, and at least so far that float32 sees the step.
 _NARROW, _FAR, _LEAST_STEP = 1e-3, 100, 1e-5
+_MOST_SWAPPED, _PREFERRED = 20, 0.5  # parameters; and the gain in log prior density that is worth a solve
 _SPARE_SOLVES = 5  # beyond a linear fit's; the fewer, the nearer, and the less a smooth model bends among them
 
 
@@ -111,6 +113,8 @@ class FinalCheck:
         if not poor:
             doubts += [diagnostics.close_fit_warning(problem, misfit)]
             doubts += diagnostics.conflict_warnings(problem, self.mean, prediction)
+        if self.target is None and not any(doubts):
+            doubts.append((yield from self._likelier_twin(prediction)))
         if stop == StopReason.DISCREPANCY and not poor:
             doubts.append(diagnostics.early_stop_warning(problem.residuals(self.outputs), self.step.state.iteration))
         return doubts
@@ -123,6 +127,24 @@ class FinalCheck:
         if self.surrogate is None:
             return (yield from test.of_predictions(self.members, self.outputs))
         return (yield from test.of_surrogate(self.surrogate.surrogate_at, self.surrogate.kept()))
+
+    def _likelier_twin(self, prediction: Tensor) -> Solving[str | None]:
+        """If the prior prefers the answer with two terms swapped, see whether that repeats its true `prediction`."""
+        prior = self.problem.prior
+        if not 4 <= prior.dimension <= _MOST_SWAPPED:
+            return None
+        orders, points = likely_swaps(prior, self.mean, self.answer.std(0), -_PREFERRED)
+        if not orders or sum(i != j for i, j in enumerate(orders[0])) < 4:
+            return None
+        latent, outputs = yield from self._solve(points[:1])
+        if not len(latent) or not torch.equal(latent[0], points[0]):
+            return None
+        if not self.problem.residuals(torch.stack([prediction, outputs[0]])).diff(dim=0).norm() < 0.01 * SAME:
+            return None
+        return (
+            f"{describe_swap(prior, orders[0])}, and the prior prefers that other mode. "
+            "Give these terms priors that do not overlap, or use Posterior (method=posterior)."
+        )
 
     def _in_a_ripple(self, misfit: float) -> Solving[bool]:
         """Say whether a very narrow answer, whose mean has this `misfit`, fits about as well far outside its spread."""

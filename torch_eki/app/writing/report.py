@@ -65,8 +65,8 @@ def write_report(root: Path, output: Path) -> str:
             figures.save(figure, output / f"{stem}-{name}.png")
             blocks.append(f"![{name}]({stem}-{name}.png)")
     for heading, split in (("Jobs of many problems", True), ("Failed or unfinished jobs", False)):
-        if lines := [f"- `{name}`: {why}" for name, why in troubles if (why == NOT_COMPARED) == split]:
-            blocks += [f"## {heading}", "\n".join(lines)]
+        if listed := [f"- `{name}`: {why}" for name, why in troubles if (why == NOT_COMPARED) == split]:
+            blocks += [f"## {heading}", "\n".join(listed)]
     write_records(output / "table.csv", table, ["study"])
     write_records(output / "estimates.csv", estimates, report_estimates.HEADER)
     text = "\n\n".join(blocks) + "\n\n"

@@ -1,11 +1,8 @@
 """Where a model's symmetry would put a twin of a mode: past a fold, across a periodic range, or with terms swapped."""
 
-import itertools
-
 import torch
-from torch import Tensor
 
-from ...problem.priors import Prior
+from ...problem.swaps import SAME, likely_swaps, swapped, within
 from ...randomness import RandomStream
 from ..model import Solving
 from .descent import NEGLIGIBLE
@@ -13,7 +10,6 @@ from .ledger import Ledger, Solve
 from .minimum import Minimum, Quadratic
 
 _END = 2.7  # the latent value that stands for the end of a bounded prior
-_SAME = 1.0  # outputs that differ by less, in all and in units of the noise, are the same
 _LEAST_SWAPS = 3  # that are tried, if the prior allows them
 
 
@@ -59,19 +55,12 @@ class Swaps:
 
     def find(self, model: Quadratic) -> Solving[list[Solve]]:
         """Solve the likeliest exchanges at a mode, the largest first. Returns the twins among them."""
-        latent = model.solve.latent
-        if not (orders := _exchanges(len(latent))):
-            return []
-        points = _exchanged(self.prior, latent, orders)
-        rises = (0.5 * (points.square().sum(1) - latent.square().sum())).nan_to_num(torch.inf).tolist()
-        apart = (~_within(points, model)).tolist()
-        rows = [row for row in range(len(orders)) if rises[row] < NEGLIGIBLE and apart[row]]
-        rows.sort(key=lambda row: (sum(i == j for i, j in enumerate(orders[row])), rises[row]))
-        rows, found = rows[: max(_LEAST_SWAPS, len(latent) // 2)], []
-        for row, solve in zip(rows, (yield from self.ledger.solve(points[rows])) if rows else [], strict=True):
-            change = model.changes(solve.latent, self.ledger.residuals([solve])[0])[0]
-            if change.norm() < _SAME and self._moved(solve, model):
-                self.orders.append(orders[row])
+        orders, points = likely_swaps(self.prior, model.solve.latent, model.spreads, NEGLIGIBLE)
+        count, found = min(len(orders), max(_LEAST_SWAPS, points.shape[1] // 2)), []
+        for order, solve in zip(orders, (yield from self.ledger.solve(points[:count])) if count else [], strict=False):
+            change, foretold = model.changes(solve.latent, self.ledger.residuals([solve])[0])
+            if change.norm() < SAME and foretold.norm() > 5 * SAME:  # or the two only lie on one ridge
+                self.orders.append(order)
                 found.append(solve)
         return found
 
@@ -79,37 +68,5 @@ class Swaps:
         """Say whether one minimum is the other with terms swapped."""
         if not self.orders:
             return False
-        return bool(_within(_exchanged(self.prior, first.model.solve.latent, self.orders), second.model).any())
-
-    def names(self) -> str:
-        """Describe the first exchange."""
-        names = self.prior.names
-        return ", ".join(f"{names[i]} with {names[j]}" for i, j in enumerate(self.orders[0]) if i < j)
-
-    def _moved(self, solve: Solve, model: Quadratic) -> bool:
-        """Say whether the slopes foretold a change. If not, the two lie on one ridge."""
-        return bool(model.changes(solve.latent, model.residuals)[1].norm() > 5 * _SAME)
-
-
-def _exchanges(dimension: int) -> list[list[int]]:
-    """Return the permutations that swap two terms, whether the parameters are listed by term or by kind."""
-    found = set()
-    for first, shift, stride in itertools.product(range(dimension), range(1, dimension), range(1, dimension)):
-        order = list(range(dimension))
-        for index in range(first, dimension - shift, stride)[:4]:
-            if order[index] != index or order[index + shift] != index + shift:
-                break
-            order[index], order[index + shift] = index + shift, index
-            if stride == 1 or shift < stride:
-                found.add(tuple(order))
-    return [list(order) for order in sorted(found)]
-
-
-def _exchanged(prior: Prior, latent: Tensor, orders: list[list[int]]) -> Tensor:
-    """Return the (orders, parameters) latent points of a (parameters,) one with its physical values permuted."""
-    return prior.to_latent(prior.to_physical(latent[None])[0][latent.new_tensor(orders, dtype=torch.long)])
-
-
-def _within(points: Tensor, model: Quadratic) -> Tensor:
-    """Return (n,) booleans for the (n, parameters) latent `points` within three spreads of a mode."""
-    return ((points - model.solve.latent).abs() <= 3 * model.spreads).all(1)
+        points = swapped(self.prior, first.model.solve.latent, self.orders)
+        return bool(within(points, second.model.solve.latent, second.model.spreads).any())

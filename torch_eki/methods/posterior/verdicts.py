@@ -8,6 +8,7 @@ from torch import Tensor
 from ...problem.blame import strained_priors, worst_rows
 from ...problem.noise_levels import SMALLEST
 from ...problem.problem import InverseProblem
+from ...problem.swaps import describe_swap
 from ...sampling.smc import Particles
 from ...updates.state import StopReason
 from .fit import Fit
@@ -71,7 +72,7 @@ def swapped(search: Search) -> str | None:
     if left < _CUT * (kept + left):
         return None
     return (
-        f"The model gives the same outputs after swapping {search.swaps.names()}, so the posterior has another mode, "
+        f"{describe_swap(search.swaps.prior, search.swaps.orders[0])}, so the posterior has another mode, "
         f"with about {left / (kept + left):.0%} of its mass. The draws keep to one order of these terms. "
         "To choose it, give them priors that do not overlap."
     )
