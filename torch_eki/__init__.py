@@ -9,8 +9,8 @@ from .diffusion.fractional_diffusion import FractionalDiffusion
 from .errors import InversionError, TooManyFailures
 from .inversion.asktell import AskTell
 from .inversion.invert import invert
-from .inversion.prediction import Prediction, predict
-from .inversion.result import Iteration, Result
+from .inversion.results.prediction import Prediction, predict
+from .inversion.results.result import Iteration, Result
 from .many.invert import invert_many
 from .many.result import ManyResult
 from .methods.ampc import AMPC

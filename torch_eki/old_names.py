@@ -17,7 +17,7 @@ MOVED = {
     "models.l1": "diffusion.l1",
     "noise": "problem.noise",
     "priors": "problem.priors",
-    "result": "inversion.result",
+    "result": "inversion.results.result",
     "state": "updates.state",
     "transforms": "problem.transforms",
 }

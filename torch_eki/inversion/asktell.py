@@ -12,7 +12,7 @@ from ..problem.problem import InverseProblem
 from ..storage.files import PathLike
 from ..storage.journal import Journal, Solved
 from ..updates.base import UpdateRule
-from .result import Iteration, Result
+from .results.result import Iteration, Result
 from .run import Run
 from .solving import as_outputs
 

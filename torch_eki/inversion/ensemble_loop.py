@@ -14,10 +14,10 @@ from ..randomness import RandomStream
 from ..storage import files
 from ..updates.base import UpdateRule
 from ..updates.state import State, StopReason
-from .final_check import FinalCheck
+from .checking.final_check import FinalCheck
 from .loop import Loop
-from .marginals import marginal_table
-from .result import Iteration, Result, as_dict
+from .results.marginals import marginal_table
+from .results.result import Iteration, Result, as_dict
 
 
 class EnsembleLoop(Loop):

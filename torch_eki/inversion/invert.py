@@ -10,7 +10,7 @@ from ..storage.files import PathLike
 from ..updates.base import UpdateRule
 from .lockstep import in_lockstep
 from .progress import Progress
-from .result import Iteration, Result
+from .results.result import Iteration, Result
 from .run import Run
 
 

@@ -19,7 +19,7 @@ from ..simulators.accidents import accident_in
 from ..simulators.base import MemberModel
 from ..surrogates.basis import term_count
 from .progress import Progress, showing
-from .result import Iteration, Result
+from .results.result import Iteration, Result
 from .run import Run
 from .solving import Request, solve_together
 

@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from ..methods.model import Solving, TrueModel
-from .result import Iteration, Result
+from .results.result import Iteration, Result
 
 
 class Loop(ABC):

@@ -17,7 +17,7 @@ from ..sampling.modes import label_modes
 from ..storage import files
 from ..updates.state import StopReason
 from .loop import Loop
-from .result import Iteration, Result, as_dict
+from .results.result import Iteration, Result, as_dict
 
 
 class PosteriorLoop(Loop):

@@ -23,7 +23,7 @@ from . import solving
 from .choice import check_kind, choose_loop
 from .description import LIMITS, check_same, describe
 from .ensemble_loop import EnsembleLoop
-from .result import Result
+from .results.result import Result
 from .trail import Trail
 
 _NATIVE_TOLERANCE = 1e-5  # of points that come from another kind of CPU's float32 random numbers

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..inversion import bands
-from ..inversion.prediction import Prediction
-from ..inversion.result import Result
+from ..inversion.results import bands
+from ..inversion.results.prediction import Prediction
+from ..inversion.results.result import Result
 from ..problem.problem import InverseProblem
 from . import canvas
 from .series import Series, as_inputs, split

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 
-from ..inversion import bands, estimates
-from ..inversion.marginals import marginal_table
-from ..inversion.result import SCORES, Result
+from ..inversion.results import bands, estimates
+from ..inversion.results.marginals import marginal_table
+from ..inversion.results.result import SCORES, Result
 from ..problem import labels
 from ..problem.priors import Prior
 from ..problem.problem import InverseProblem

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ...checks import as_float64
 from ...errors import InversionError
-from ...inversion.estimates import counted
+from ...inversion.results.estimates import counted
 from ...inversion.solving import as_outputs
 from ...problem.problem import InverseProblem
 from ...simulators.base import MemberModel

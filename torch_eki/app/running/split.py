@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from hydra.core.hydra_config import HydraConfig
 
-from ...inversion.estimates import counted
+from ...inversion.results.estimates import counted
 from ...many.invert import invert_many
 from ..reading.case import Case
 from ..reading.split import Split, SplitModel

@@ -12,9 +12,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from ...inversion import estimates, progress
-from ...inversion.estimates import counted
-from ...inversion.result import Iteration, Result
+from ...inversion import progress
+from ...inversion.results import estimates
+from ...inversion.results.estimates import counted
+from ...inversion.results.result import Iteration, Result
 from ..reading.case import Case
 from . import summary
 

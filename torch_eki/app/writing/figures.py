@@ -10,7 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from ... import plots
-from ...inversion.result import Result
+from ...inversion.results.result import Result
 from ...plots import canvas
 from ...plots.data import comparison
 from ...storage.files import replacing

@@ -6,9 +6,9 @@ from typing import Any
 
 from torch import Tensor
 
-from ...inversion.prediction import Prediction, predict_with
 from ...inversion.progress import Progress
-from ...inversion.result import Result
+from ...inversion.results.prediction import Prediction, predict_with
+from ...inversion.results.result import Result
 from ...storage.fingerprint import fingerprint
 from ...storage.journal import Journal
 from ..reading.case import Case

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...inversion.estimates import free_name
+from ...inversion.results.estimates import free_name
 from ...many.result import ManyResult
 from ...plots import canvas
 from . import figures, spreadsheets

@@ -10,7 +10,7 @@ import numpy as np
 
 from ... import plots
 from ...inversion.progress import Progress
-from ...inversion.result import Iteration, Result
+from ...inversion.results.result import Iteration, Result
 from ..reading import config
 from ..reading.case import Case
 from . import figures, forecast, outputs, spreadsheets, summary

@@ -11,7 +11,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..randomness import RandomStream
+from ...randomness import RandomStream
 
 _DIFFERENCE = 1e-2  # in the answer's standard deviations: above an emulator's rounding, and far below its bends
 _ITERATIONS, _SOLVED = 12, 0.03  # z is matched to this many standard deviations

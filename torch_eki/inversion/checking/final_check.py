@@ -6,14 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..methods.base import Predictor
-from ..methods.direct import DirectPredictor
-from ..methods.model import Solving
-from ..methods.surrogate import SurrogatePredictor
-from ..problem.swaps import SAME, describe_swap, likely_swaps
-from ..randomness import RandomStream
-from ..updates.base import UpdateRule
-from ..updates.state import Step, StopReason
+from ...methods.base import Predictor
+from ...methods.direct import DirectPredictor
+from ...methods.model import Solving
+from ...methods.surrogate import SurrogatePredictor
+from ...problem.swaps import SAME, describe_swap, likely_swaps
+from ...randomness import RandomStream
+from ...updates.base import UpdateRule
+from ...updates.state import Step, StopReason
 from . import diagnostics
 from .spread_test import SpreadTest, Verdict, comparable
 

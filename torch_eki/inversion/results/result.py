@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor, nn
 
-from ..storage import files
-from ..updates.state import StopReason
+from ...storage import files
+from ...updates.state import StopReason
 from . import estimates, export
 
 if TYPE_CHECKING:

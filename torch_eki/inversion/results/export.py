@@ -3,8 +3,8 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from ..checks import check_flag
-from ..simulators.function import group_columns
+from ...checks import check_flag
+from ...simulators.function import group_columns
 from . import estimates
 
 if TYPE_CHECKING:

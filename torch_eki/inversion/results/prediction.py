@@ -9,15 +9,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..checks import as_float64, check_flag, check_integer, check_number
-from ..errors import TooManyFailures
-from ..problem.noise import Noise
-from ..problem.problem import InverseProblem
-from ..randomness import RandomStream
-from ..storage.journal import Journal
+from ...checks import as_float64, check_flag, check_integer, check_number
+from ...errors import TooManyFailures
+from ...problem.noise import Noise
+from ...problem.problem import InverseProblem
+from ...randomness import RandomStream
+from ...storage.journal import Journal
+from ..progress import Meter, Progress, displayed
 from . import bands, estimates
 from .further_solves import FurtherSolves
-from .progress import Meter, Progress, displayed
 from .result import Result
 
 _FEW_DRAWS = 20  # below this, a 90 % band rests on less than one draw in each tail

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from ..checks import as_float64
-from ..updates.state import StopReason
+from ...checks import as_float64
+from ...updates.state import StopReason
 
 if TYPE_CHECKING:
     from .result import Result

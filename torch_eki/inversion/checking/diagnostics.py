@@ -5,14 +5,14 @@ import math
 import torch
 from torch import Tensor
 
-from ..methods.model import TrueModel
-from ..problem.blame import strained_priors, worst_rows
-from ..problem.priors import Prior
-from ..problem.problem import InverseProblem
-from ..updates.chi_squared import IMPLAUSIBLE, upper_quantile
-from ..updates.kalman import Spectrum
-from ..updates.state import StopReason
-from .estimates import counted
+from ...methods.model import TrueModel
+from ...problem.blame import strained_priors, worst_rows
+from ...problem.priors import Prior
+from ...problem.problem import InverseProblem
+from ...updates.chi_squared import IMPLAUSIBLE, upper_quantile
+from ...updates.kalman import Spectrum
+from ...updates.state import StopReason
+from ..results.estimates import counted
 from .spread_test import LEVELS, Comparison, Verdict
 
 _USE_POSTERIOR = "Use Posterior (method=posterior), which tests its answer on the true model."

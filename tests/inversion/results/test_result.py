@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import torch_eki as eki
-from torch_eki.inversion import estimates
-from torch_eki.inversion.result import SCORES
+from torch_eki.inversion.results import estimates
+from torch_eki.inversion.results.result import SCORES
 
 
 def test_estimates_have_names_and_predictions_the_observations_shape():

@@ -11,14 +11,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..problem import labels
-from ..problem.problem import InverseProblem
-from ..simulators.adapter import Adapter, Task
-from ..simulators.base import MemberModel
-from ..simulators.function import Function, in_columns
-from ..simulators.opening import Cautious
-from ..storage.journal import Journal, Solved
-from .solving import OPENING_FAILURES, as_outputs
+from ...problem import labels
+from ...problem.problem import InverseProblem
+from ...simulators.adapter import Adapter, Task
+from ...simulators.base import MemberModel
+from ...simulators.function import Function, in_columns
+from ...simulators.opening import Cautious
+from ...storage.journal import Journal, Solved
+from ..solving import OPENING_FAILURES, as_outputs
 
 _NAME = "The model's output"
 

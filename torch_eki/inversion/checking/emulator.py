@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..problem.priors import Prior
-from ..randomness import RandomStream
-from ..sampling import smc
-from ..surrogates.kernel import KernelFit
+from ...problem.priors import Prior
+from ...randomness import RandomStream
+from ...sampling import smc
+from ...surrogates.kernel import KernelFit
 from .ridges import follow_ridges
 
 _MOST_POINTS = 150  # beyond one a parameter

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from ..problem.priors import Prior
-from ..problem.transforms import CorrelatedTransform, Transform
+from ...problem.priors import Prior
+from ...problem.transforms import CorrelatedTransform, Transform
 from .result import SCORES
 
 

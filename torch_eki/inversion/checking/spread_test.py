@@ -13,10 +13,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..methods.model import Solving
-from ..problem.priors import Prior
-from ..problem.problem import InverseProblem
-from ..randomness import RandomStream
+from ...methods.model import Solving
+from ...problem.priors import Prior
+from ...problem.problem import InverseProblem
+from ...randomness import RandomStream
 from .emulator import Emulator, Gaussian, condensed, correction, emulate, nearest, sample
 
 _MOST_PARAMETERS = 40  # beyond, the sampler's own error would pass for the answer's

@@ -6,8 +6,8 @@ from statistics import NormalDist
 import torch
 from torch import Tensor
 
-from ..problem.noise import Noise
-from ..problem.problem import InverseProblem
+from ...problem.noise import Noise
+from ...problem.problem import InverseProblem
 from .result import Result
 
 _BISECTIONS = 36

@@ -15,7 +15,7 @@ from scipy import stats
 from torch.distributions import LogNormal, Normal, Uniform
 
 import torch_eki as eki
-from torch_eki.inversion.ridges import follow_ridges
+from torch_eki.inversion.checking.ridges import follow_ridges
 from torch_eki.randomness import RandomStream
 
 RULES = {"default": eki.RegularizingEKI(), "tempered": eki.TemperedEKI(), "uki": eki.UKI(), "esmda": eki.ESMDA()}

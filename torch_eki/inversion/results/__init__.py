@@ -1,0 +1,1 @@
+"""The result, its tables and exports, and predictions from it."""
