@@ -5,6 +5,7 @@ Where nobody published a posterior, emulate=False is the reference. Those runs a
 
 import argparse
 import multiprocessing
+import re
 import resource
 import statistics
 import time
@@ -55,8 +56,9 @@ def accuracy(names, options, emulate=True):
         for seed in range(options.first_seed, options.first_seed + (options.seeds if emulate else 1)):
             reference = load(name, seed)
             result = eki.invert(reference.problem, eki.Posterior(emulate=emulate), seed=seed)
-            # These two are true whatever the error: Example 3's data come from a finer solver.
-            alarms = [text for text in result.warnings if not ("modes" in text or name == "example3")]
+            # Modes that were found are there, and Example 3's data come from a finer solver than its model.
+            alarms = [text for text in result.warnings if not re.search("modes, with|after swapping", text)]
+            alarms = alarms[name == "example3" :]
             runs.append((result.model_evaluations, reference.error(result), bool(result.warnings), bool(alarms)))
             if options.runs:
                 print(f"  {seed}: {runs[-1][0]} solves, error {runs[-1][1]:.2f}", *(w[:90] for w in result.warnings))

@@ -184,7 +184,8 @@ def main():
     print(f"{hardware()}\n\n| | {' | '.join(PROBLEMS)} |\n" + "|---" * (len(PROBLEMS) + 1) + "|")
     found = {}
     for runner in options.runners:
-        found[runner] = {name: [kept(runner, name, seed) for seed in options.seeds] for name in PROBLEMS}
+        seeds = options.seeds[:2] if runner == "PyVBMC" else options.seeds  # it takes minutes a run
+        found[runner] = {name: [kept(runner, name, seed) for seed in seeds] for name in PROBLEMS}
         print(f"| {runner} | {' | '.join(map(cell, found[runner].values()))} |", flush=True)
     draw(found, options.figure)
 

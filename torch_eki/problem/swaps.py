@@ -30,6 +30,11 @@ def likely_swaps(prior: Prior, latent: Tensor, spreads: Tensor, rise: float) -> 
     return [orders[row] for row in rows], points[rows]
 
 
+def is_of_terms(order: list[int]) -> bool:
+    """Say whether a permutation swaps several pairs. A single pair is as often the two ends of one ridge."""
+    return sum(i != j for i, j in enumerate(order)) >= 4
+
+
 def swapped(prior: Prior, latent: Tensor, orders: list[list[int]]) -> Tensor:
     """Return the (orders, parameters) latent points of a (parameters,) one with its physical values permuted."""
     return prior.to_latent(prior.to_physical(latent[None])[0][latent.new_tensor(orders, dtype=torch.long)])

@@ -10,7 +10,7 @@ from ...methods.base import Predictor
 from ...methods.direct import DirectPredictor
 from ...methods.model import Solving
 from ...methods.surrogate import SurrogatePredictor
-from ...problem.swaps import SAME, describe_swap, likely_swaps
+from ...problem.swaps import SAME, describe_swap, is_of_terms, likely_swaps
 from ...randomness import RandomStream
 from ...updates.base import UpdateRule
 from ...updates.state import Step, StopReason
@@ -134,7 +134,7 @@ class FinalCheck:
         if not 4 <= prior.dimension <= _MOST_SWAPPED:
             return None
         orders, points = likely_swaps(prior, self.mean, self.answer.std(0), -_PREFERRED)
-        if not orders or sum(i != j for i, j in enumerate(orders[0])) < 4:
+        if not orders or not is_of_terms(orders[0]):
             return None
         latent, outputs = yield from self._solve(points[:1])
         if not len(latent) or not torch.equal(latent[0], points[0]):

@@ -2,7 +2,7 @@
 
 import torch
 
-from ...problem.swaps import SAME, likely_swaps, swapped, within
+from ...problem.swaps import SAME, is_of_terms, likely_swaps, swapped, within
 from ...randomness import RandomStream
 from ..model import Solving
 from .descent import NEGLIGIBLE
@@ -46,7 +46,7 @@ class Swaps:
     """The exchanges of parameters that leave the outputs as they are, as between two terms of a sum.
 
     Attributes:
-        orders: Each is a permutation that was found to do so.
+        orders: Each is a permutation of whole terms that was found to do so.
     """
 
     def __init__(self, ledger: Ledger) -> None:
@@ -60,8 +60,9 @@ class Swaps:
         for order, solve in zip(orders, (yield from self.ledger.solve(points[:count])) if count else [], strict=False):
             change, foretold = model.changes(solve.latent, self.ledger.residuals([solve])[0])
             if change.norm() < SAME and foretold.norm() > 5 * SAME:  # or the two only lie on one ridge
-                self.orders.append(order)
                 found.append(solve)
+                if is_of_terms(order):
+                    self.orders.append(order)
         return found
 
     def relate(self, first: Minimum, second: Minimum) -> bool:

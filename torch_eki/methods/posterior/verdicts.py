@@ -190,7 +190,7 @@ def unknown_noise(fit: Fit) -> str | None:
             "for a misfit: the model cannot fit the data, or the search missed the right basin. "
             "The error bars assume independent noise, and are too narrow."
         )
-    if fit.useless:
+    if all(levels.scale_free) and fit.useless:  # a prior on the level says that such noise was expected
         return (
             "The model explains almost none of the data's variation, so the estimated noise is just their spread. "
             "Unless there is no signal, check the order and units of the model's outputs, and the priors."
