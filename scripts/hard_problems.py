@@ -106,8 +106,43 @@ SHAPES = {
 }
 
 
+def _dose(absorption, elimination, volume):
+    hours = 3 * TIMES
+    return (
+        absorption / volume * ((-elimination * hours).exp() - (-absorption * hours).exp()) / (absorption - elimination)
+    )
+
+
+def _columns(function):
+    return lambda p: function(*p.T[..., None])
+
+
+# Models with a symmetry, so that a second mode fits exactly as well as the first.
+TWINS = {
+    "rates that flip": (_columns(_dose), LogNormal(double([0, -1, -0.7]), 0.8), 0.02),
+    "clearance": (_columns(lambda k, c, v: _dose(k, c / v, v)), LogNormal(double([0, -1.7, -0.7]), 0.8), 0.02),
+    "side of the sensors": (
+        _columns(lambda x, y, strength: strength / (0.05 + (TIMES / 4 - x) ** 2 + (y - 0.4) ** 2)),
+        [Uniform(0.0, 1.0), Uniform(0.0, 1.0), LogNormal(0.0, 0.5)],
+        0.05,
+    ),
+    "signed width": (
+        _columns(lambda size, place, width: size * (-((TIMES - place) ** 2) / (2 * width**2 + 0.02)).exp()),
+        [LogNormal(0.0, 0.5), Normal(2.0, 0.5), Normal(0.4, 1.0)],
+        0.03,
+    ),
+    "crack": (
+        _columns(lambda place, depth: 1 - depth * (math.pi * place * grid(1, 6, 6)).sin() ** 2),
+        [Uniform(0.0, 1.0), Uniform(0.05, 0.3)],
+        0.005,
+    ),
+}
+
+
 def load(name, seed, **noise):
-    return curve(name, seed, **noise) if name in CURVES else from_prior(name, *SHAPES[name], seed, **noise)[0]
+    if name in CURVES:
+        return curve(name, seed, **noise)
+    return from_prior(name, *(SHAPES | TWINS)[name], seed, **noise)[0]
 
 
 NAMES = [*CURVES, *SHAPES]

@@ -42,7 +42,7 @@ def load(name, seed=0):
     """Return the `Reference` of a published problem, an example, or a synthetic problem with the seed's data."""
     if name in EXAMPLES:
         return sampled(example_case(config.compose(f"example={name}")["example"]).problem, name)
-    if name in hard_problems.NAMES:
+    if name in hard_problems.NAMES or name in hard_problems.TWINS:
         return sampled(hard_problems.load(name, seed), f"{name} {seed}")
     return references.load(name)
 
@@ -130,6 +130,7 @@ SECTIONS = {
     "published": lambda options: accuracy(references.NAMES[len(references.NIST) :], options),
     "examples": lambda options: accuracy(EXAMPLES, options),
     "synthetic": lambda options: accuracy(hard_problems.NAMES, options),
+    "twins": lambda options: accuracy(hard_problems.TWINS, options),
     "exact": lambda options: accuracy(references.NAMES, options, emulate=False),
     "coverage": coverage,
     "cost": cost,

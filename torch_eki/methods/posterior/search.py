@@ -7,13 +7,15 @@ from ..model import Solving
 from .descent import NEGLIGIBLE, Descent
 from .ledger import Ledger, Solve
 from .minimum import Minimum, connected
+from .mirrors import Mirrors
 from .roughness import Roughness, measure_roughness
-from .twins import Swaps, across_the_range, beyond_a_fold
+from .twins import Swaps, across_the_range, beyond_a_fold, swapped_with_a_ratio
 
 MOST_MODES = 8
 _SCREENED = (3, 8)  # prior draws a parameter, to pick further starts from: after a good fit, and after a bad one
 _MOST_SCREENED = 60
 _MOST_DESCENTS = 24
+_MOST_LEADS = 4  # further ones, to twins of a mode that was found last
 _OVERTAKEN = 3.0  # in cost; a descent stops well within that of its basin's bottom
 _MANY_RIVALS = 3
 _FIRST_DRAWS = 10  # rounds of draws in which a first solve must succeed
@@ -77,7 +79,7 @@ class Search:
     @property
     def _enough(self) -> bool:
         """Whether further starts are unlikely to find anything."""
-        if len(self._tried) >= _MOST_DESCENTS:
+        if len(self._tried) >= _MOST_DESCENTS + _MOST_LEADS * bool(self._leads):
             return True
         if self.overtaken or self._leads:
             return False
@@ -132,6 +134,9 @@ class Search:
         if found is self.best and found.settled and not self.ledger.best_fit().poor:
             self._leads += yield from across_the_range(self.ledger, found.model)
             self._leads += yield from self.swaps.find(found.model)
+            if not self.ledger.best_fit().too_large:
+                self._leads += yield from swapped_with_a_ratio(self.ledger, found.model)
+                self._leads += yield from Mirrors(self.ledger, found.model).find()
 
     def _merge(self, found: Minimum) -> Solving[Minimum | None]:
         """If a known minimum shares its basin with `found`, keep and return the lower of the two."""
