@@ -15,6 +15,7 @@ from scipy import stats
 from torch.distributions import LogNormal, Normal, Uniform
 
 import torch_eki as eki
+from torch_eki.inversion.checking import diagnostics, spread_test
 from torch_eki.inversion.checking.ridges import follow_ridges
 from torch_eki.randomness import RandomStream
 
@@ -53,6 +54,15 @@ def test_a_right_answer_gets_no_warning_and_a_linear_model_costs_one_check(pair)
     result, said = run(line(model), pair)
     assert said == ""
     assert torch.equal(model.batches[-1], result.estimate[None])
+
+
+@pytest.mark.parametrize("doubt, passes", [(0.5, True), (30.0, False)])
+def test_a_comparison_counts_for_nothing_if_its_emulator_missed_fresh_solves_by_far(doubt, passes):
+    found = spread_test.Comparison(None, randn(500, 2), torch.zeros(3, 2), torch.ones(2), 1, 0.0)
+    verdict = spread_test.Verdict(found, doubt=doubt)
+    said = diagnostics.spread_warning(line().prior, verdict)
+    assert verdict.confirmed == passes
+    assert said is None if passes else re.search("could not be confirmed.*by 30 in log density.*Posterior", said)
 
 
 @pytest.mark.parametrize("pair", ["direct uki", "ampc uki"])

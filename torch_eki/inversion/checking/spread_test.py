@@ -31,6 +31,7 @@ _WRONG_IF_PRECISE, _WRONG_IF_SHAKY = 0.86, 0.55  # from here on, it may be 1 in 
 # An emulator goes from precise to shaky over these errors: in log density far out in a tail, and at a solve left out.
 _DOUBTS, _ROUGHNESS = (0.1, 4.0), (0.03, 0.3)
 _SURPRISE = 2.5  # in log density: a surrogate this far off across the spread could have lost or invented a whole tail
+_BLIND = 10.0  # in log density: an emulator that missed its last solves by this much can vouch for nothing
 _NARROW = 0.6  # of the posterior's width
 # Along a ridge that keeps this much of the prior's spread, the width is all that an answer says: it must be closer.
 _FLAT, _NARROW_RIDGE = 0.85, 0.84
@@ -136,9 +137,14 @@ class Verdict:
         return self.off or self.comparison.misjudged is not None
 
     @property
+    def blind(self) -> bool:
+        """Whether the model is so far from smooth across the spread that a comparison without a fault means nothing."""
+        return self.doubt > _BLIND
+
+    @property
     def confirmed(self) -> bool:
         """Whether the answer was compared with the posterior, and passed."""
-        return self.comparison is not None and not self.wrong
+        return self.comparison is not None and not (self.wrong or self.blind)
 
 
 class SpreadTest:
