@@ -6,5 +6,11 @@ prepare test,benchmark
 cd "$root"
 "$python" -m ruff check
 "$python" -m ruff format --check --quiet
-"$python" -m mypy
-exec "$python" -m pytest --numprocesses 2 --dist worksteal "$@"
+types=$(mktemp)
+trap 'rm -f "$types"' EXIT
+"$python" -m mypy >"$types" 2>&1 & # beside the tests, which leave a core idle while they wait for programs
+checker=$! status=0
+"$python" -m pytest --numprocesses 2 --dist worksteal "$@" || status=$?
+wait "$checker" || status=$?
+cat "$types"
+exit "$status"
