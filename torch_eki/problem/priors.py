@@ -83,3 +83,15 @@ class Prior(nn.Module):
             return function(blocks[0], values)
         parts = values.split([block.size for block in blocks], -1)
         return torch.cat([function(block, part) for block, part in zip(blocks, parts, strict=True)], -1)
+
+
+def extent(prior: Prior) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the (parameters,) lowest and highest physical values, and whether both are bounds."""
+    marks = torch.tensor([[-8], [-6], [6], [8]], dtype=torch.float64, device=prior.uniform.device)
+    low, lower, upper, high = prior.to_physical(marks.expand(4, prior.dimension))
+    return low, high, high - low < 1.001 * (upper - lower)
+
+
+def rates(prior: Prior, latent: Tensor) -> Tensor:
+    """Return the (parameters,) derivatives of the physical values at a (parameters,) `latent` point."""
+    return prior.to_physical(torch.stack([latent - 1e-3, latent + 1e-3])).diff(dim=0)[0] / 2e-3

@@ -1,6 +1,7 @@
 """Exchanges of parameters under which a model may be symmetric, as between two terms of a sum."""
 
 import itertools
+import math
 
 import torch
 from torch import Tensor
@@ -20,7 +21,7 @@ def likely_swaps(prior: Prior, latent: Tensor, spreads: Tensor, rise: float) -> 
     if not (orders := _exchanges(len(latent))):
         return [], latent[None][:0]
     points = swapped(prior, latent, orders)
-    rises = (0.5 * (points.square().sum(1) - latent.square().sum())).masked_fill(within(points, latent, spreads), rise)
+    rises = prior_rises(points, latent, spreads)
     ranks = [
         (sum(i == j for i, j in enumerate(order)), found, row)
         for row, (order, found) in enumerate(zip(orders, rises.tolist(), strict=True))
@@ -28,6 +29,15 @@ def likely_swaps(prior: Prior, latent: Tensor, spreads: Tensor, rise: float) -> 
     ]
     rows = [row for _, _, row in sorted(ranks)]
     return [orders[row] for row in rows], points[rows]
+
+
+def prior_rises(points: Tensor, center: Tensor, spreads: Tensor) -> Tensor:
+    """Return how far each of (n, parameters) latent `points` raises the prior's cost over `center`.
+
+    A point `within` its `spreads`, both (parameters,), is no other mode, and gets infinity.
+    """
+    rises = 0.5 * (points.square().sum(1) - center.square().sum())
+    return rises.masked_fill(within(points, center, spreads) | rises.isnan(), math.inf)
 
 
 def is_of_terms(order: list[int]) -> bool:

@@ -151,13 +151,13 @@ def unfinished_warning(stop: StopReason | None, target: float | None, solves: in
 
 def spread_warning(prior: Prior, verdict: Verdict) -> str | None:
     """Put into words what the test of the spread found against an answer."""
-    if verdict.blind and not verdict.wrong:
+    if not (verdict.wrong or verdict.blind):
+        return None
+    if not verdict.wrong:
         return (
             "This Gaussian answer could not be confirmed: the posterior is so bent that a fit to the solves near it "
             f"missed the next ones by {verdict.doubt:.0f} in log density. {_USE_POSTERIOR}"
         )
-    if not verdict.wrong:
-        return None
     found, sentences = verdict.comparison, []
     if found is not None:
         level, column = divmod(int(found.errors.argmax()), prior.dimension)

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ...methods.model import Solving
-from ...problem.priors import Prior
+from ...problem.priors import Prior, extent
 from ...problem.problem import InverseProblem
 from ...randomness import RandomStream
 from .emulator import Emulator, Gaussian, condensed, correction, emulate, nearest, sample
@@ -316,5 +316,5 @@ def _tails(found: Comparison, count: int) -> Tensor:
 
 def _as_reported(prior: Prior, latent: Tensor) -> Tensor:
     """Map (n, parameters) `latent` to physical units, or to their logarithms where the prior is positive."""
-    values = prior.to_physical(torch.cat([torch.full_like(latent[:1], -8), latent]))
-    return torch.where((values[0] > 0) & ~prior.uniform, values[1:].log(), values[1:])
+    values = prior.to_physical(latent)
+    return torch.where((extent(prior)[0] > 0) & ~prior.uniform, values.log(), values)

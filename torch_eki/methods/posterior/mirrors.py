@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from ...problem.priors import extent, rates
 from ..model import Solving
 from .descent import NEGLIGIBLE
 from .ledger import Ledger, Solve
 from .minimum import Quadratic
-from .twins import extent, rates
 
 _MOST_AXES = 8  # the best determined; each costs a solve, and two more if the outputs bend along it
 _DETERMINED = 3.0  # a parameter's slope, below which the posterior along it is about as wide as the prior
@@ -62,12 +62,13 @@ class Mirrors:
         self.latent = latent = model.solve.latent
         self.place = self.prior.to_physical(latent[None])[0]
         self.ends = self.prior.to_physical(latent.new_tensor([[-_END], [_END]]).expand(2, len(latent)))
-        self.rates, self.slopes = rates(self.prior, latent), model.weights * model.slopes
+        slopes, rate = model.weights * model.slopes, rates(self.prior, latent)
+        self.strengths = slopes.norm(dim=1)
+        self.directions, self.per_unit = slopes / self.strengths[:, None], (self.strengths / rate).tolist()
         # A rate, a size or any other parameter that is only known to be positive has no mirror image.
-        low, _, bounded = extent(self.prior, latent)
-        possible = ((low < 0) | bounded) & (self.rates > 0)
-        strengths = (self.slopes.norm(dim=1) * possible).nan_to_num(0, 0, 0)
-        self.columns = strengths.argsort(descending=True)[: int((strengths > _DETERMINED).sum())][:_MOST_AXES].tolist()
+        low, _, bounded = extent(self.prior)
+        ranks = (self.strengths * (((low < 0) | bounded) & (rate > 0))).nan_to_num(0, 0, 0)
+        self.columns = ranks.argsort(descending=True)[: min(_MOST_AXES, int((ranks > _DETERMINED).sum()))].tolist()
 
     def find(self) -> Solving[list[Solve]]:
         """Return solves from which a descent should reach a mirror image."""
@@ -87,7 +88,7 @@ class Mirrors:
     def _guesses(self) -> Tensor:
         """Return (parameters,) physical values: the other sign, if the prior allows it, or else its own other side."""
         latent = self.latent
-        distinct = _DETERMINED / self.slopes.norm(dim=1)
+        distinct = _DETERMINED / self.strengths
         other_side = self.prior.to_physical((-latent).where(latent.abs() > distinct, latent + 1)[None])[0]
         negated = (-self.place).clamp(self.ends[0].minimum(self.place), self.ends[1].maximum(self.place))
         image = self.prior.to_latent(negated[None])[0]
@@ -100,8 +101,7 @@ class Mirrors:
 
     def _probe(self, asked: list[tuple[int, float]]) -> Solving[list[_Probe]]:
         """Solve at pairs of a column and a physical offset. Those that fail, or stay at the mode, are left out."""
-        foretold = (self.slopes.norm(dim=1) / self.rates).tolist()
-        if not (asked := [(i, offset) for i, offset in asked if abs(offset) * foretold[i] > _DETERMINED]):
+        if not (asked := [(i, offset) for i, offset in asked if abs(offset) * self.per_unit[i] > _DETERMINED]):
             return []
         places = self.place.repeat(len(asked), 1)
         for place, (column, offset) in zip(places, asked, strict=True):
@@ -111,10 +111,10 @@ class Mirrors:
         for (column, offset), solve in zip(asked, solves, strict=True):
             if solve.usable_beside(self.model.solve):
                 change = self.model.changes(solve.latent, self.ledger.residuals([solve])[0])[0]
-                direction = self.slopes[column] / self.slopes[column].norm() * (1 if offset > 0 else -1)
+                direction = self.directions[column] * (1 if offset > 0 else -1)
                 along = float(change @ direction)
                 across = float((change - along * direction).norm())
-                probes.append(_Probe(solve, column, offset, along, across, abs(offset) * foretold[column]))
+                probes.append(_Probe(solve, column, offset, along, across, abs(offset) * self.per_unit[column]))
         return probes
 
 

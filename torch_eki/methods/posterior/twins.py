@@ -1,13 +1,12 @@
 """Where a model's symmetry would put a twin of a mode: past a fold, across a periodic range, or after a swap."""
 
 import itertools
-import math
 
 import torch
 from torch import Tensor
 
-from ...problem.priors import Prior
-from ...problem.swaps import SAME, is_of_terms, likely_swaps, swapped, within
+from ...problem.priors import extent, rates
+from ...problem.swaps import SAME, is_of_terms, likely_swaps, prior_rises, swapped, within
 from ...randomness import RandomStream
 from ..model import Solving
 from .descent import NEGLIGIBLE
@@ -18,17 +17,6 @@ _END = 2.7  # the latent value that stands for the end of a bounded prior
 _LEAST_SWAPS = 3  # of whole terms that are tried, if the prior allows them
 _MOST_PAIRS = 6  # single ones, which are all that four parameters have
 _MOST_RATIOS = 3  # all that three parameters have
-
-
-def extent(prior: Prior, latent: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Return each parameter's lowest and highest value, and whether both are bounds. All are shaped as `latent`."""
-    low, lower, upper, high = prior.to_physical(latent.new_tensor([[-8], [-6], [6], [8]]).expand(4, len(latent)))
-    return low, high, high - low < 1.001 * (upper - lower)
-
-
-def rates(prior: Prior, latent: Tensor) -> Tensor:
-    """Return the (parameters,) derivatives of the physical values at a (parameters,) `latent` point."""
-    return prior.to_physical(torch.stack([latent - 1e-3, latent + 1e-3])).diff(dim=0)[0] / 2e-3
 
 
 def beyond_a_fold(ledger: Ledger, model: Quadratic, random: RandomStream) -> Solving[Solve | None]:
@@ -45,7 +33,7 @@ def beyond_a_fold(ledger: Ledger, model: Quadratic, random: RandomStream) -> Sol
 def across_the_range(ledger: Ledger, model: Quadratic) -> Solving[list[Solve]]:
     """Try the other end for each parameter that is near one end of its range. Keep those that wrap round, as angles."""
     prior, latent = ledger.problem.prior, model.solve.latent
-    low, high, bounded = extent(prior, latent)
+    low, high, bounded = extent(prior)
     near = bounded & (latent.abs() + 3 * model.spreads > _END) & (latent.abs() > 1)
     if not (columns := near.nonzero()[:, 0].tolist()):
         return []
@@ -62,7 +50,7 @@ def across_the_range(ledger: Ledger, model: Quadratic) -> Solving[list[Solve]]:
 def swapped_with_a_ratio(ledger: Ledger, model: Quadratic) -> Solving[list[Solve]]:
     """Exchange a positive parameter a with a ratio b / c, as a drug's absorption rate with clearance over volume."""
     prior, latent = ledger.problem.prior, model.solve.latent
-    place, positive = prior.to_physical(latent[None])[0], (extent(prior, latent)[0] >= 0).nonzero()[:, 0].tolist()
+    place, positive = prior.to_physical(latent[None])[0], (extent(prior)[0] >= 0).nonzero()[:, 0].tolist()
     # The three belong together, so they are listed close to each other.
     triples = [(a, b, c) for a, b, c in itertools.permutations(positive, 3) if a < c and max(b, c) - min(a, b) <= 3]
     if not triples:
@@ -75,9 +63,8 @@ def swapped_with_a_ratio(ledger: Ledger, model: Quadratic) -> Solving[list[Solve
 
 def _twins_among(ledger: Ledger, model: Quadratic, places: Tensor, most: int) -> Solving[list[Solve]]:
     """Solve the `most` likely of (n, parameters) physical `places`. Returns those with the mode's outputs."""
-    points, latent = ledger.problem.prior.to_latent(places), model.solve.latent
-    rises = 0.5 * (points.square().sum(1) - latent.square().sum())
-    rises = rises.masked_fill(within(points, latent, model.spreads), math.inf).nan_to_num(math.inf)
+    points = ledger.problem.prior.to_latent(places)
+    rises = prior_rises(points, model.solve.latent, model.spreads)
     rows = rises.argsort()[: min(most, int((rises < NEGLIGIBLE).sum()))]
     solves = (yield from ledger.solve(points[rows], risky=True)) if len(rows) else []
     return [solve for solve in solves if _is_twin(ledger, model, solve)]

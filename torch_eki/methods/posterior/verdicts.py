@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ...problem.blame import strained_priors, worst_rows
 from ...problem.noise_levels import SMALLEST
+from ...problem.priors import extent
 from ...problem.problem import InverseProblem
 from ...problem.swaps import describe_swap
 from ...sampling.smc import Particles
@@ -195,7 +196,7 @@ def unknown_noise(fit: Fit) -> str | None:
             "The model explains almost none of the data's variation, so the estimated noise is just their spread. "
             "Unless there is no signal, check the order and units of the model's outputs, and the priors."
         )
-    lowest = levels.prior.to_physical(torch.full_like(fit.scales[None, :-1], -8))[0]
+    lowest = extent(levels.prior)[0]
     if (fit.scales[:-1] < 100 * lowest)[list(levels.scale_free)].any():
         return (
             f"The model fits the data exactly, to {100 * SMALLEST:g} of their size, so there is no noise to estimate. "
