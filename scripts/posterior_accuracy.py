@@ -98,7 +98,7 @@ def coverage(options):
     print(f"The last is the noise level's. {warned} of {options.truths} runs warned.")
 
 
-def own_cost(dimension, count, noise):
+def own_cost(dimension, count, noise, law="normal"):
     """Return a table row for a mildly nonlinear model, whose own time is left out."""
     torch.set_num_threads(1)
     random, spent = RandomStream(0, "cost"), [0.0]
@@ -111,16 +111,18 @@ def own_cost(dimension, count, noise):
         return outputs
 
     data = model(random.normal(1, dimension))[0] + 0.1 * random.normal(count)
-    problem = eki.InverseProblem(model, Normal(torch.zeros(dimension).double(), 1.0), data, noise)
+    problem = eki.InverseProblem(model, Normal(torch.zeros(dimension).double(), 1.0), data, noise, noise_model=law)
     spent[0], start = 0.0, time.perf_counter()
     result = eki.invert(problem, eki.Posterior())
     seconds, peak = time.perf_counter() - start - spent[0], resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return f"| {dimension} | {count:,} | {noise} | {result.model_evaluations} | {seconds:.1f} | {peak / 2**20:.2f} |"
+    case = f"{dimension} | {count:,} | {noise}, {law}"
+    return f"| {case} | {result.model_evaluations} | {seconds:.1f} | {peak / 2**20:.2f} |"
 
 
 def cost(_):
-    print("| Parameters | Observations | `noise_std` | Solves | Own seconds | Peak GB |\n" + "|---" * 6 + "|")
-    for case in [(10, 50, 0.1), (10, 50, "estimate"), (10, 100_000, 0.1), (10, 100_000, "estimate"), (40, 200, 0.1)]:
+    print("| Parameters | Observations | Noise | Solves | Own seconds | Peak GB |\n" + "|---" * 6 + "|")
+    cases = [(10, count, noise) for count in (50, 100_000) for noise in (0.1, "estimate")]
+    for case in [*cases, (40, 200, 0.1), (10, 1000, 0.1, "student_t")]:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:  # a process has one peak
             print(pool.submit(own_cost, *case).result(), flush=True)
 
