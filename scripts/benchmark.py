@@ -23,7 +23,7 @@ from torch.utils.flop_counter import FlopCounterMode
 
 import torch_eki as eki
 from torch_eki.app.reading.examples import uniform_grid
-from torch_eki.updates.kalman import perturbed_update
+from torch_eki.ensemble.updates.kalman import perturbed_update
 
 TIMES = [0.25, 0.75, 1.0]
 # The sections that race a peer, with the packages that each needs.

@@ -18,7 +18,7 @@ from scipy.optimize import leastsq
 from torch.distributions import Gamma, LogNormal, Normal, Uniform
 
 import torch_eki as eki
-from torch_eki.problem.priors import Prior
+from torch_eki.problem.priors.prior import Prior
 
 ROOT, RELEASE = Path(__file__).resolve().parents[1], "6e9bbcb"
 TIMES, NOISE = np.linspace(0, 4, 20), 0.05

@@ -7,9 +7,9 @@ from cases import ROOT
 
 # Each may import only from those before it.
 ORDER = [
-    *("errors", "checks", "randomness", "storage", "tables", "problem", "simulators", "diffusion", "sampling"),
-    *("surrogates", "updates", "methods", "inversion", "many", "plots", "old_names", "__init__"),
-    *("app.reading", "app.writing", "app.running", "app", "__main__"),
+    *("errors", "arguments", "randomness", "storage", "tables", "problem", "simulators", "diffusion", "sampling"),
+    *("surrogates", "solving", "checks", "results", "loop", "ensemble", "posterior", "inversion", "many", "plots"),
+    *("decisions", "board", "old_names", "__init__", "app.reading", "app.writing", "app.running", "app", "__main__"),
 ]
 
 

@@ -18,7 +18,7 @@ import torch_eki as eki
 from torch_eki.app.reading import config, problem_file
 from torch_eki.app.reading.own_problem import own_case
 from torch_eki.app.running.check import check_case
-from torch_eki.problem.blame import worst_rows
+from torch_eki.checks.blame import worst_rows
 
 MODEL = """
 import numpy as np

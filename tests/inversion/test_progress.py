@@ -9,7 +9,7 @@ import torch
 from cases import assert_same_result, decay, decay_problem
 
 import torch_eki as eki
-from torch_eki.inversion import progress
+from torch_eki.solving import progress
 
 
 class Clock:

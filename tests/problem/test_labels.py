@@ -15,8 +15,8 @@ from scipy import sparse
 from torch.distributions import HalfNormal, Normal
 
 import torch_eki as eki
-from torch_eki.checks import as_float64
-from torch_eki.inversion.solving import as_outputs
+from torch_eki.arguments import as_float64
+from torch_eki.solving.calls import as_outputs
 
 pd = pytest.importorskip("pandas")
 xr = pytest.importorskip("xarray")

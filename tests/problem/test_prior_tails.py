@@ -15,7 +15,7 @@ from scipy import stats
 from torch import distributions as d
 
 import torch_eki as eki
-from torch_eki.problem.priors import Prior
+from torch_eki.problem.priors.prior import Prior
 
 DIGITS = 60
 

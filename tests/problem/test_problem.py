@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from torch import distributions as d
 
 import torch_eki as eki
-from torch_eki.problem.priors import Prior
+from torch_eki.problem.priors.prior import Prior
 
 PRIORS = [
     (d.Normal(1.0, 2.0), scipy.stats.norm(1, 2)),

@@ -3,7 +3,7 @@
 import torch
 from torch.distributions import LogNormal, Normal
 
-from torch_eki.problem.priors import Prior
+from torch_eki.problem.priors.prior import Prior
 
 TIMES = torch.linspace(0, 4, 20, dtype=torch.float64)
 PRIOR = {"size": LogNormal(0.5, 0.5), "rate": LogNormal(0.0, 0.5), "offset": Normal(0.0, 0.5)}

@@ -64,7 +64,7 @@ def _left_in_queue() -> str:
 
 
 def _task(settings: DictConfig) -> None:
-    from .running.job import run_job  # TensorBoard and matplotlib take a second to load, which --help need not wait for
+    from .running.job import run_job
 
     run_job(settings)
 

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..checks import as_points, check_integer, check_number, check_rows
+from ..arguments import as_points, check_integer, check_number, check_rows
 from .galerkin import gauss_rule, square_grid
 
 _MAX_MODES = 400

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..checks import as_float64, as_points, check_flag, check_integer, check_number, check_precision, check_rows
+from ..arguments import as_float64, as_points, check_flag, check_integer, check_number, check_precision, check_rows
 from ..storage.fingerprint import Fingerprint
 from .galerkin import Stiffness, gauss_rule, line_basis, square_basis, square_grid
 from .inverse import inverse, is_scratch

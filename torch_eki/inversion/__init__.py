@@ -1,1 +1,1 @@
-"""The loops, the one place that solves, the result and its checks."""
+"""A run from start to end: `invert`, `AskTell`, and the checkpoint that both keep."""

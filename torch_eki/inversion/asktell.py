@@ -6,15 +6,15 @@ from typing import Any
 
 from torch import Tensor
 
-from ..methods.base import Method
-from ..methods.posterior import Posterior
+from ..ensemble.methods.base import Method
+from ..ensemble.updates.base import UpdateRule
+from ..posterior import Posterior
 from ..problem.problem import InverseProblem
+from ..results.result import Iteration, Result
+from ..solving.calls import as_outputs
 from ..storage.files import PathLike
 from ..storage.journal import Journal, Solved
-from ..updates.base import UpdateRule
-from .results.result import Iteration, Result
 from .run import Run
-from .solving import as_outputs
 
 
 class AskTell:

@@ -1,14 +1,14 @@
 """Which loop serves a problem, a method and a rule."""
 
-from ..methods.base import Method
-from ..methods.direct import Direct
-from ..methods.model import TrueModel
-from ..methods.posterior import Posterior
-from ..updates.base import UpdateRule
-from ..updates.regularizing import RegularizingEKI
-from .ensemble_loop import EnsembleLoop
-from .loop import Loop
-from .posterior_loop import PosteriorLoop
+from ..ensemble.loop import EnsembleLoop
+from ..ensemble.methods.base import Method
+from ..ensemble.methods.direct import Direct
+from ..ensemble.updates.base import UpdateRule
+from ..ensemble.updates.regularizing import RegularizingEKI
+from ..loop import Loop
+from ..posterior import Posterior
+from ..posterior.loop import PosteriorLoop
+from ..solving.model import TrueModel
 
 
 def choose_loop(

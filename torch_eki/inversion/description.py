@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import nn
 
+from ..ensemble.updates.aldi import ALDI
 from ..problem.problem import InverseProblem
 from ..storage.fingerprint import fingerprint, matches
-from ..updates.aldi import ALDI
 
 LIMITS = ("method.budget", "update.max_iterations")  # these alone may change on a checkpoint, and only upwards
 _DRAWN = ("observations", "noise_level")

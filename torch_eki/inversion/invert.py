@@ -3,14 +3,14 @@
 from collections.abc import Callable, Iterable
 from contextlib import closing
 
-from ..methods.base import Method
-from ..methods.posterior import Posterior
+from ..ensemble.methods.base import Method
+from ..ensemble.updates.base import UpdateRule
+from ..posterior import Posterior
 from ..problem.problem import InverseProblem
+from ..results.result import Iteration, Result
+from ..solving.progress import Progress
 from ..storage.files import PathLike
-from ..updates.base import UpdateRule
 from .lockstep import in_lockstep
-from .progress import Progress
-from .results.result import Iteration, Result
 from .run import Run
 
 

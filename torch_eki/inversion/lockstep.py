@@ -10,18 +10,19 @@ from typing import Any
 
 import torch
 
-from ..methods.direct import Direct
-from ..methods.model import Answer
-from ..methods.pc import PC
+from ..ensemble.methods.direct import Direct
+from ..ensemble.methods.pc import PC
 from ..problem.problem import InverseProblem
+from ..results.result import Iteration, Result
 from ..simulators import warden
 from ..simulators.accidents import accident_in
 from ..simulators.base import MemberModel
+from ..solving.calls import Request, solve_together
+from ..solving.model import Answer
+from ..solving.progress import Progress
 from ..surrogates.basis import term_count
-from .progress import Progress, showing
-from .results.result import Iteration, Result
+from .progress import showing
 from .run import Run
-from .solving import Request, solve_together
 
 _MOST_RUNS = 64
 _HELD_VALUES = 2**24  # of the points and outputs that all runs of a group work on

@@ -8,22 +8,22 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..checks import check_flag, check_integer, check_number
+from ..arguments import check_flag, check_integer, check_number
+from ..ensemble.loop import EnsembleLoop
+from ..ensemble.methods.base import Method
+from ..ensemble.updates.base import UpdateRule
 from ..errors import InversionError, TooManyFailures
-from ..methods.base import Method
-from ..methods.model import Answer, Solving, TrueModel
-from ..methods.posterior import Posterior
+from ..posterior import Posterior
 from ..problem.problem import InverseProblem
 from ..randomness import native_draws
+from ..results.result import Result
+from ..solving import calls
+from ..solving.model import Answer, Solving, TrueModel
 from ..storage.checkpoint import Checkpoint
 from ..storage.files import PathLike
 from ..storage.journal import Journal, Solved
-from ..updates.base import UpdateRule
-from . import solving
 from .choice import check_kind, choose_loop
 from .description import LIMITS, check_same, describe
-from .ensemble_loop import EnsembleLoop
-from .results.result import Result
 from .trail import Trail
 
 _NATIVE_TOLERANCE = 1e-5  # of points that come from another kind of CPU's float32 random numbers
@@ -105,7 +105,7 @@ class Run:
     def solve(self) -> Answer | None:
         """Answer the request, if there is one, with the problem's own model."""
         with self._working():
-            return None if self.request is None else solving.solve(self.model, self.request, self.journal)
+            return None if self.request is None else calls.solve(self.model, self.request, self.journal)
 
     def charge(self, seconds: float) -> None:
         """Count time that was spent for this run elsewhere, such as its share of a joined model call."""

@@ -10,9 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..methods.model import Answer
+from ..loop import Loop
+from ..solving.model import Answer
 from ..storage.journal import Journal, Solved
-from .loop import Loop
 
 _MARGIN = 8  # with more solves than this left after a stage, no method has yet been held back by its budget
 

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import as_float64
+from ..arguments import as_float64
 from ..problem import labels
 
 Inputs: TypeAlias = Tensor | dict[Any, Tensor] | None

@@ -7,8 +7,8 @@ import torch
 from numpy.polynomial.hermite_e import hermegauss
 from torch import Tensor
 
-from ..checks import check_integer
-from ..problem.priors import Prior, PriorLike
+from ..arguments import check_integer
+from ..problem.priors.prior import Prior, PriorLike
 from ..problem.problem import _placement
 from ..simulators.base import MemberModel
 from ..simulators.function import Function

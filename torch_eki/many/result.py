@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..inversion.results.estimates import as_levels, free_name
-from ..inversion.results.export import optional
-from ..inversion.results.result import as_dict
+from ..results.estimates import as_levels, free_name
+from ..results.export import optional
+from ..results.result import as_dict
 from ..storage import files
 from .marginals import scores_at
 from .scores import look_up

@@ -7,8 +7,8 @@ increasing function of one score, and its quantiles are those of that score.
 import torch
 from torch import Tensor
 
-from ..problem.priors import Prior
-from ..problem.transforms import CorrelatedTransform
+from ..problem.priors.prior import Prior
+from ..problem.priors.transforms import CorrelatedTransform
 
 # The table's scores are sinh of an even grid: fine where the prior has mass, and as far out as a search can go.
 _TABLE_SIZE, _TABLE_REACH = 2049, 7.6

@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..inversion.results import bands
-from ..inversion.results.prediction import Prediction
-from ..inversion.results.result import Result
 from ..problem.problem import InverseProblem
+from ..results import bands
+from ..results.prediction import Prediction
+from ..results.result import Result
 from . import canvas
 from .series import Series, as_inputs, split
 

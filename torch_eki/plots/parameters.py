@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 
-from ..inversion.results import bands, estimates
-from ..inversion.results.marginals import marginal_table
-from ..inversion.results.result import SCORES, Result
 from ..problem import labels
-from ..problem.priors import Prior
+from ..problem.priors.prior import Prior
 from ..problem.problem import InverseProblem
 from ..randomness import RandomStream
+from ..results import bands, estimates
+from ..results.marginals import marginal_table
+from ..results.result import SCORES, Result
 from . import canvas
 
 if TYPE_CHECKING:

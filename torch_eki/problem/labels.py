@@ -17,7 +17,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import as_float64, sole_variable
+from ..arguments import as_float64, sole_variable
 
 _SHOWN = 6
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..checks import as_float64, check_number
+from ..arguments import as_float64, check_number
 from ..randomness import RandomStream
 from .noise_levels import Levels, is_by_column, is_unknown, percentage
 

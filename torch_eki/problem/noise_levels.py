@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.distributions import Distribution, ExpTransform, TransformedDistribution, Uniform
 
 from ..tables.numbers import parse_number
-from .priors import Prior
+from .priors.prior import Prior
 
 # "estimate" is uniform in the logarithm between these shares of the data's size. The lower end keeps the posterior
 # proper when a model fits exactly, and lies above the rounding of float64 outputs.

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
-from ..checks import as_device, check_integer, check_number, check_precision
+from ..arguments import as_device, check_integer, check_number, check_precision
 from . import labels
 from .noise import Noise
 from .noise_levels import is_by_column, is_unknown
-from .priors import Prior, PriorLike
+from .priors.prior import Prior, PriorLike
 
 
 class InverseProblem:

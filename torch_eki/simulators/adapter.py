@@ -21,7 +21,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import as_float64, check_number
+from ..arguments import as_float64, check_number
 from ..errors import InversionError, TooManyFailures
 from ..storage.journal import Journal, Solved
 from . import warden

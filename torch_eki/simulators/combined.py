@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..checks import as_float64
+from ..arguments import as_float64
 from ..problem.labels import Axis
-from ..problem.priors import Prior
+from ..problem.priors.prior import Prior
 from .accidents import SolveFailed
 from .adapter import Adapter, Task
 from .function import Function, in_columns

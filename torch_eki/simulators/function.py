@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import as_float64, check_flag
+from ..arguments import as_float64, check_flag
 from ..problem import labels
 from .accidents import times_out
 from .adapter import Adapter, SolveFailed, Task

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import as_float64
+from ..arguments import as_float64
 from ..storage.fingerprint import fingerprint
 from ..tables.layout import Name, Table
 from ..tables.program import Unreadable, listed_numbers, read_output, table_columns

@@ -18,7 +18,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ..checks import check_number
+from ..arguments import check_number
 from ..errors import InversionError
 from . import warden
 

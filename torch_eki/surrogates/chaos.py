@@ -5,10 +5,10 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from ..checks import check_integer, check_rows
+from ..arguments import check_integer, check_rows
 from ..problem import labels
-from ..problem.priors import Prior, PriorLike
-from ..problem.transforms import CorrelatedTransform
+from ..problem.priors.prior import Prior, PriorLike
+from ..problem.priors.transforms import CorrelatedTransform
 from ..storage import files
 from ..storage.fingerprint import matches
 from . import least_squares

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import torch
 
-from ...checks import check_integer
+from ...arguments import check_integer
 from ...storage.lock import InUse, Lock
 
 _GPU_GRANTS = ("CUDA_VISIBLE_DEVICES", "SLURM_JOB_GPUS", "SLURM_STEP_GPUS", "SLURM_GPUS_ON_NODE")

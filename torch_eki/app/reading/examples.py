@@ -8,9 +8,9 @@ from torch import Tensor, nn
 from torch.distributions import Distribution, LogNormal, Normal
 
 from ... import FractionalDiffusion, InverseProblem, KarhunenLoeveField, RadialBasisField
-from ...checks import as_float64, check_integer, check_number
+from ...arguments import as_float64, check_integer, check_number
 from ...diffusion.galerkin import square_grid
-from ...problem.priors import Prior
+from ...problem.priors.prior import Prior
 from ...randomness import RandomStream
 from .case import GRID_SIDE, Case
 from .settings import build

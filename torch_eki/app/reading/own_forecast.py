@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...checks import check_number
+from ...arguments import check_number
 from ...tables.numbers import parse_number
 from ...tables.times import UNITS
 from . import own_data

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...checks import as_float64
+from ...arguments import as_float64
 from ...simulators.accidents import SolveFailed
 from ...simulators.function import group_columns
 from .own_data import Inputs

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ... import Command, Function
-from ...checks import as_float64, check_flag, check_integer
+from ...arguments import as_float64, check_flag, check_integer
 from ...simulators.accidents import SolveFailed
 from ...simulators.combined import Experiments, route_to, with_fixed
 from ...simulators.function import group_columns

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ...checks import as_float64
+from ...arguments import as_float64
 from ...problem.noise_levels import percentage
 from ...tables.columns import read_columns
 from ...tables.messages import refusal

@@ -11,8 +11,8 @@ import torch
 from torch import distributions
 
 from ... import TruncatedNormal
-from ...checks import as_float64, check_integer, check_number
-from ...problem.priors import Prior
+from ...arguments import as_float64, check_integer, check_number
+from ...problem.priors.prior import Prior
 from ...simulators.combined import fixed_numbers
 from .experiments import Experiment
 from .limits import MAX_PARAMETERS

@@ -12,9 +12,9 @@ import numpy as np
 import torch
 
 from ... import InverseProblem
-from ...checks import check_integer
+from ...arguments import check_integer
 from ...problem.noise import MODELS
-from ...problem.priors import Prior
+from ...problem.priors.prior import Prior
 from ...simulators.combined import with_fixed
 from ...simulators.workers import open_workers
 from . import own_data, own_fractional, own_model, own_noise

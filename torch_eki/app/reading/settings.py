@@ -23,8 +23,8 @@ from ... import (
     Result,
     TemperedEKI,
 )
-from ...methods.base import Method
-from ...updates.base import UpdateRule
+from ...ensemble.methods.base import Method
+from ...ensemble.updates.base import UpdateRule
 
 log = logging.getLogger("torch_eki")
 

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...checks import as_float64
+from ...arguments import as_float64
 from ...many.model import Members
 from ...problem.problem import InverseProblem
 from ...simulators.base import MemberModel

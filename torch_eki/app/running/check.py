@@ -9,12 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...checks import as_float64
+from ...arguments import as_float64
 from ...errors import InversionError
-from ...inversion.results.estimates import counted
-from ...inversion.solving import as_outputs
 from ...problem.problem import InverseProblem
+from ...results.estimates import counted
 from ...simulators.base import MemberModel
+from ...solving.calls import as_outputs
 from ..reading.case import Case, Forecast
 from ..writing.figures import write_check
 

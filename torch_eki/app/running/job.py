@@ -14,7 +14,7 @@ from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 from ... import PC, InversionError, Posterior, Result
-from ...checks import check_flag, check_integer
+from ...arguments import check_flag, check_integer
 from ...inversion import lockstep
 from ...inversion.run import Run
 from ...simulators.accidents import accident_in

@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from hydra.core.hydra_config import HydraConfig
 
-from ...inversion.results.estimates import counted
 from ...many.invert import invert_many
+from ...results.estimates import counted
 from ..reading.case import Case
 from ..reading.split import Split, SplitModel
 from ..writing import many

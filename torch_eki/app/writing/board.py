@@ -14,8 +14,8 @@ from tensorboard.plugins.hparams import api_pb2, metadata
 from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData, SessionEndInfo, SessionStartInfo
 from torch.utils.tensorboard import SummaryWriter
 
-from ...inversion.results import estimates
-from ...inversion.results.result import Iteration, Result
+from ...results import estimates
+from ...results.result import Iteration, Result
 from ..reading.case import Case
 from . import summary
 from .figures import side_by_side

@@ -12,10 +12,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from ...inversion import progress
-from ...inversion.results import estimates
-from ...inversion.results.estimates import counted
-from ...inversion.results.result import Iteration, Result
+from ...results import estimates
+from ...results.estimates import counted
+from ...results.result import Iteration, Result
+from ...solving import progress
 from ..reading.case import Case
 from . import summary
 

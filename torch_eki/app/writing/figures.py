@@ -10,9 +10,9 @@ import numpy as np
 from torch import Tensor
 
 from ... import plots
-from ...inversion.results.result import Result
 from ...plots import canvas
 from ...plots.data import comparison
+from ...results.result import Result
 from ...storage.files import replacing
 from ..reading.case import Case
 

@@ -6,9 +6,9 @@ from typing import Any
 
 from torch import Tensor
 
-from ...inversion.progress import Progress
-from ...inversion.results.prediction import Prediction, predict_with
-from ...inversion.results.result import Result
+from ...results.prediction import Prediction, predict_with
+from ...results.result import Result
+from ...solving.progress import Progress
 from ...storage.fingerprint import fingerprint
 from ...storage.journal import Journal
 from ..reading.case import Case

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...inversion.results.estimates import free_name
 from ...many.result import ManyResult
 from ...plots import canvas
+from ...results.estimates import free_name
 from . import figures, spreadsheets
 
 if TYPE_CHECKING:

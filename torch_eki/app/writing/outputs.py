@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ...inversion.results.result import Result
+from ...results.result import Result
 from ...storage.files import replacing
 from ...surrogates.chaos import PolynomialChaos
 from ..reading.case import Case

@@ -9,8 +9,8 @@ from typing import Any, Self
 import numpy as np
 
 from ... import plots
-from ...inversion.progress import Progress
-from ...inversion.results.result import Iteration, Result
+from ...results.result import Iteration, Result
+from ...solving.progress import Progress
 from ..reading import config
 from ..reading.case import Case
 from . import figures, forecast, outputs, spreadsheets, summary

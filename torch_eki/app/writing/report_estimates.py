@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from ...inversion.results import estimates
+from ...results import estimates
 from .sweeps import Row, Study
 
 HEADER = ("study", "method", "ensemble_size", "truth_seed", "seed", "parameter", *estimates.NUMBERS, "spread")

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from ...inversion.results import bands, estimates, export
-from ...inversion.results.prediction import Prediction
-from ...inversion.results.result import Result
+from ...results import bands, estimates, export
+from ...results.prediction import Prediction
+from ...results.result import Result
 from ...tables.writing import write_csv
 from ..reading.case import Case
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ...inversion.results import estimates
-from ...inversion.results.result import Result
+from ...results import estimates
+from ...results.result import Result
 from ...storage.files import replacing
 from ..reading.case import Case
 

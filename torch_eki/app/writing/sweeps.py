@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
-from ...inversion.results.result import Result
+from ...results.result import Result
 from ..reading import config
 from ..reading.settings import METHODS, UPDATES
 from . import many, summary

@@ -1,0 +1,1 @@
+"""Findings, and the checks of a fit that all three engines share, one a file."""

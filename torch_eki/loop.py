@@ -1,0 +1,47 @@
+"""What a run needs of the algorithm that it drives."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+from torch import Tensor
+
+from .results.result import Iteration, Result
+from .solving.model import Solving, TrueModel
+
+
+class Loop(ABC):
+    """An algorithm at work, as a series of stages. Between two stages its state can be saved.
+
+    Attributes:
+        settings: What a checkpoint must share with the run that resumes it, beside the problem.
+        offline_evaluations: The solves of the offline stage, or None while that lasts.
+    """
+
+    settings: dict[str, Any]
+
+    def __init__(self, model: TrueModel) -> None:
+        self.model, self.problem = model, model.problem
+        self.history: list[Iteration] = []
+        self.offline_evaluations: int | None = None
+
+    @property
+    @abstractmethod
+    def done(self) -> bool: ...
+
+    @abstractmethod
+    def stage(self) -> Solving[None]:
+        """Go from one state that can be saved to the next."""
+
+    @abstractmethod
+    def latest(self) -> tuple[Tensor, int]:
+        """Return the last good (members, parameters) latent ensemble, and the number of updates behind it."""
+
+    @abstractmethod
+    def result(self, offline_seconds: float, online_seconds: float) -> Result:
+        """Return the outcome, once `done`."""
+
+    @abstractmethod
+    def state_dict(self) -> dict[str, Any]: ...
+
+    @abstractmethod
+    def load_state_dict(self, stored: dict[str, Any]) -> None: ...

@@ -1,0 +1,109 @@
+"""A trust-region descent to a mode, in few solves: slopes are measured again only when steps go wrong."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ...solving.model import Solving
+from ..ledger import Ledger, Solve
+from .minimum import Minimum, Quadratic
+from .valley import Valley
+
+NEGLIGIBLE = 8.0  # a minimum whose cost is this much above the best has no mass, unless it is far wider
+_STENCIL = 3e-3  # a difference step, as a share of the posterior's widest spread
+_MOST_STEPS = 150
+_CRASHES = 6  # failed solves, after which a descent with ever shorter steps is taken to stand at a region that fails
+_SPARE_STEPS = (0.6, 0.3, 1.5)  # multiples of the step, for workers that would be idle
+
+
+class Descent:
+    """Descends from any start.
+
+    Args:
+        finest: The shortest latent step over which the model's own noise lets slopes be measured.
+    """
+
+    def __init__(self, ledger: Ledger, finest: float) -> None:
+        self.ledger, self.finest = ledger, finest
+        self.latest: Minimum | None = None  # of the descent under way, should the budget end it
+
+    def run(self, start: Solve, known: list[Minimum], patience: float, finish: bool = False) -> Solving[Minimum | None]:
+        """Return a new minimum, or the one of `known` to which the descent leads.
+
+        Returns None if it is still far behind those after `patience` solves. Unless it must `finish`, even the
+        first descent is given up where it levels out at a misfit that leaves much of the data unexplained.
+        """
+        ledger, dimension, first = self.ledger, len(start.latent), len(self.ledger.solves)
+        if (joined := _joined(known, start, ledger.residuals([start])[0])) is not None:
+            return joined
+        radius = math.sqrt(max(1, dimension / 4))
+        widest, best = 2 * radius, min((minimum.cost for minimum in known), default=math.inf)
+        model, stencil = yield from self._measure(start, _STENCIL / 3)
+        failures, crashes, fresh, ratio = 0, 0, True, 0.0
+        for _ in range(_MOST_STEPS):
+            here, promise = model.solve, model.promise
+            self.latest = Minimum(model, stencil, False)
+            newton = model.step(here.latent, model.residuals) if fresh else None
+            if (joined := _joined(known, here, model.residuals, newton)) is not None:
+                return joined
+            if len(ledger.solves) - first > patience and here.cost > best + 10 * NEGLIGIBLE:
+                return None
+            # The emulator takes over within the posterior, and a descent that cannot catch up is not worth finishing.
+            arrived = promise < 0.1 * (dimension + 2) or radius < 0.3 * self.finest
+            arrived |= crashes >= _CRASHES and radius < float(model.curvatures[-1] ** -0.5)
+            hopeless = promise < (0.25 if fresh else 0.05) * (here.cost - best - NEGLIGIBLE)
+            if not known and not finish and promise < 0.05 * here.cost and ledger.best_fit().lost:
+                hopeless = True  # other starts come first
+            if (fresh and hopeless) or (arrived and (fresh or (0.6 < ratio < 1.5 and self._fits(here)))):
+                return Minimum(model, stencil, arrived)
+            if not fresh and (arrived or hopeless or failures >= 3 + dimension // 6):
+                width = _STENCIL * float(model.curvatures[0] ** -0.5)
+                model, stencil = yield from self._measure(here, width, risky=crashes > 1)
+                failures, fresh = 0, True
+                continue
+
+            step, gain = Valley(ledger, here, stencil, ledger.solves[first:], radius, self.finest).descend(
+                model.weights
+            )
+            trial = yield from self._try(here, step, risky=crashes > 1)
+            crashes += not trial.usable_beside(here)
+            ratio, length = (here.cost - trial.cost) / max(gain, 1e-300), float(step.norm())
+            failures = 0 if ratio > 0.1 else failures + 1
+            if failures:
+                radius = max(0.6 * length, radius / 4)
+            elif ratio > 0.5:
+                radius = min(widest, max(radius, 2 * length))
+            if trial.cost < here.cost:
+                valley = Valley(ledger, trial, stencil, ledger.solves[first:], radius, self.finest)
+                model, fresh = Quadratic.at(ledger, trial, valley.at(0 * step)[1]), False
+        return Minimum(model, stencil, False)
+
+    def _fits(self, solve: Solve) -> bool:
+        """Say whether given noise vouches for a fit. If not, old slopes may hide a way down, as from an amplitude 0."""
+        return not self.ledger.likelihood.levels and not self.ledger.fit(solve).too_large
+
+    def _try(self, here: Solve, step: Tensor, risky: bool) -> Solving[Solve]:
+        """Return the best solve along a (parameters,) `step`."""
+        multiples = step.new_tensor([1, *_SPARE_STEPS[: self.ledger.batch - 1]])
+        trials = yield from self.ledger.solve(here.latent + multiples[:, None] * step, risky)
+        return min(trials, key=lambda solve: solve.cost)
+
+    def _measure(self, center: Solve, width: float, risky: bool = False) -> Solving[tuple[Quadratic, list[Solve]]]:
+        """Take differences along each parameter. A step that fails is tried on the other side."""
+        steps = torch.diag(torch.full_like(center.latent, max(width, self.finest)))
+        stencil = yield from self.ledger.solve(center.latent + steps, risky)
+        for factor in (-1, 2, -3):
+            if rows := [row for row, solve in enumerate(stencil) if not solve.usable_beside(center)]:
+                again = yield from self.ledger.solve(center.latent + factor * steps[rows], risky)
+                for row, solve in zip(rows, again, strict=True):
+                    stencil[row] = solve
+        lengths = (torch.stack([solve.latent for solve in stencil]) - center.latent).diagonal()
+        slopes = (self.ledger.residuals(stencil) - self.ledger.residuals([center])) / lengths[:, None]
+        slopes[[row for row, solve in enumerate(stencil) if not solve.usable_beside(center)]] = 0
+        return Quadratic.at(self.ledger, center, slopes), [center, *(s for s in stencil if s.usable_beside(center))]
+
+
+def _joined(known: list[Minimum], solve: Solve, residuals: Tensor, newton: Tensor | None = None) -> Minimum | None:
+    """Return the first of `known` that `attracts` the solve."""
+    return next((minimum for minimum in known if minimum.attracts(solve, residuals, newton)), None)

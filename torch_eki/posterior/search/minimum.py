@@ -1,0 +1,132 @@
+"""What is known where a descent stands or ends: the slopes, and the Gaussian that they imply."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ...solving.model import Solving
+from ..ledger import Ledger, Solve
+
+_TAIL = 1e-5  # the chance of a false alarm
+_PASS = 1.0  # how far above the higher of two minima the way between them may rise, in cost
+_AIM = 0.3  # a step that would land within this share of its distance to a minimum is taken to lead there
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """The Gauss-Newton model of the cost around a solve.
+
+    Attributes:
+        residuals: (present,) at the solve; `slopes` are their (parameters, present) derivatives.
+        weights: (present,) bring both to unit noise.
+        curvatures: (parameters,) ascending eigenvalues of the Hessian, with their columns in `directions`.
+    """
+
+    solve: Solve
+    residuals: Tensor
+    slopes: Tensor
+    weights: Tensor
+    curvatures: Tensor
+    directions: Tensor
+
+    @classmethod
+    def at(cls, ledger: Ledger, solve: Solve, slopes: Tensor) -> "Quadratic":
+        residuals = ledger.residuals([solve])[0]
+        weights = ledger.likelihood.weights(residuals, solve.levels)
+        # Singular values keep the flat directions that the Hessian of very exact data would round away.
+        factor = torch.linalg.qr((slopes * weights).nan_to_num(0, 0, 0).T, mode="r").R
+        _, values, directions = torch.linalg.svd(torch.cat([factor, torch.diag(torch.ones_like(solve.latent))]))
+        return cls(solve, residuals, slopes, weights, values.flip(0) ** 2, directions.flip(0).T)
+
+    @property
+    def spreads(self) -> Tensor:
+        """(parameters,) marginal standard deviations of the Gaussian."""
+        return (self.directions.square() / self.curvatures).sum(1).sqrt()
+
+    @property
+    def promise(self) -> float:
+        """How far the cost would fall in a full step."""
+        newton = self.step(self.solve.latent, self.residuals)
+        return 0.5 * float((newton @ self.directions).square() @ self.curvatures)
+
+    @property
+    def held_back(self) -> bool:
+        """Whether the data alone would ask for a far better fit, which only the prior forbids."""
+        from scipy.special import fdtrc
+
+        residuals, dimension = self.weights * self.residuals, len(self.slopes)
+        _, values, span = torch.linalg.svd((self.slopes * self.weights).nan_to_num(0, 0, 0), full_matrices=False)
+        gain = float((span[values > 1e-12 * values[0]] @ residuals).square().sum())
+        freedom, left = len(residuals) - dimension, float(residuals.square().sum()) - gain
+        if freedom < 1 or not gain > max(left, 3 * dimension + 3):
+            return False
+        return bool(fdtrc(dimension, freedom, gain * freedom / dimension / max(left, 1e-300)) < _TAIL)
+
+    def step(self, latent: Tensor, residuals: Tensor) -> Tensor:
+        """Return the (parameters,) full step from a (parameters,) `latent` point with (present,) `residuals`."""
+        gradient = self.slopes @ (self.weights**2 * residuals) + latent
+        return -self.directions @ (gradient @ self.directions / self.curvatures)
+
+    def changes(self, latent: Tensor, residuals: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the true and the linear (present,) change of the weighted residuals, to a point as for `step`."""
+        return self.weights * (residuals - self.residuals), self.weights * ((latent - self.solve.latent) @ self.slopes)
+
+
+@dataclass(frozen=True)
+class Minimum:
+    """Where a descent ended.
+
+    Attributes:
+        stencil: The solves from which the last slopes were measured.
+        settled: Whether it went all the way, and was not given up as hopeless.
+    """
+
+    model: Quadratic
+    stencil: list[Solve]
+    settled: bool
+
+    @property
+    def cost(self) -> float:
+        return self.model.solve.cost
+
+    @property
+    def log_mass(self) -> float:
+        """Laplace's estimate, up to a constant."""
+        return -self.cost - 0.5 * float(self.model.curvatures.log().sum())
+
+    def attracts(self, solve: Solve, residuals: Tensor, newton: Tensor | None = None) -> bool:
+        """Say whether `solve` lies in this basin, by its (present,) `residuals` or its (parameters,) full step."""
+        if solve.cost < self.cost - (1 if self.settled else 0):
+            return False
+        offset = solve.latent - self.model.solve.latent
+        reach = _AIM * offset.norm()
+        near = (offset.abs() <= self.model.spreads.clamp_max(_AIM)).all()  # a plateau's spread is the prior's
+        if near or (newton is not None and (offset + newton).norm() <= reach):
+            return True
+        change, linear = self.model.changes(solve.latent, residuals)
+        back = self.model.step(solve.latent, residuals)
+        return bool((change - linear).norm() <= _AIM * linear.norm() and (offset + back).norm() <= reach)
+
+
+def connected(ledger: Ledger, low: Minimum, high: Minimum) -> Solving[bool]:
+    """Say whether two minima share a basin: halfway between them, or across from there, is a point as good."""
+    model = low.model
+    chord = high.model.solve.latent - model.solve.latent
+    point = model.solve.latent + chord / 2
+    normal = model.directions @ (
+        chord @ model.directions * model.curvatures
+    )  # halfway is meant in the posterior's metric
+    for _ in range(3):
+        (solve,) = yield from ledger.solve(point[None])
+        if not solve.usable_beside(model.solve):
+            return False
+        if solve.cost < high.cost + _PASS:
+            return True
+        step = model.step(point, ledger.residuals([solve])[0])
+        step = step - chord * (step @ normal) / (chord @ normal)
+        gain = 0.5 * float((step @ model.directions).square() @ model.curvatures)
+        if not gain > 0.7 * (solve.cost - high.cost - _PASS):
+            return False
+        point = point + step
+    return False

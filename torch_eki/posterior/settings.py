@@ -1,0 +1,39 @@
+"""The settings of Posterior."""
+
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+from ..arguments import check_flag, check_integer
+from ..problem.labels import Solves
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """Draw from the posterior, and test the draws against the true model. It takes no update rule.
+
+    Attributes:
+        budget: The most true solves, failed ones and the final check included.
+        batch: Give the model a multiple of this many rows at a time, as far as the budget allows.
+        draws: The number of draws returned.
+        emulate: Sample an emulator of the outputs. False samples the true model, in about a million batched solves.
+        solves: (solves, parameters) and (solves, observations) of the same model, in physical units, such as an
+            earlier `result.solves`. They are not counted again.
+    """
+
+    budget: int | None = None
+    batch: int = 1
+    draws: int = 4000
+    emulate: bool = True
+    solves: tuple[Tensor, Tensor] | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if self.budget is not None:
+            check_integer("budget", self.budget, 1)
+        check_integer("batch", self.batch, 1)
+        check_integer("draws", self.draws, 2)
+        check_flag("emulate", self.emulate)
+        if self.solves is not None:
+            if not self.emulate:
+                raise ValueError("solves can only feed an emulator, got emulate=False. Leave one of the two out.")
+            object.__setattr__(self, "solves", Solves.of(self.solves))
