@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Runs the linter, the type checker and the tests, installing them first if need be. Arguments go to pytest.
 set -euo pipefail
-source "$(dirname "$0")/environment.sh"
+source "$(dirname "$0")/support/environment.sh"
 prepare test,benchmark
 cd "$root"
 "$python" -m ruff check

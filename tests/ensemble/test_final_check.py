@@ -5,7 +5,6 @@ import re
 
 import numpy as np
 import pytest
-import references
 import torch
 from cases import METHODS, Recorded, decay, decay_problem, double, example, randn, standard_normal
 from exact_posteriors import grid_quantiles
@@ -15,6 +14,7 @@ from scipy import stats
 from torch.distributions import LogNormal, Normal, Uniform
 
 import torch_eki as eki
+from support import references
 from torch_eki.ensemble.final_check import diagnostics, spread_test
 from torch_eki.ensemble.final_check.ridges import follow_ridges
 from torch_eki.randomness import RandomStream

@@ -1,4 +1,3 @@
-import count_operations
 import published
 import pytest
 import torch
@@ -18,6 +17,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torch_eki as eki
+from benchmarks import count_operations
 from torch_eki.ensemble.methods.archive import Archive
 from torch_eki.surrogates.local import LocalFit
 

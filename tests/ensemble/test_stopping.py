@@ -3,13 +3,13 @@
 import math
 
 import pytest
-import references
 import torch
 from cases import METHODS, Recorded, double, randn, standard_normal
 from scipy import stats
 from torch.distributions import LogNormal, Normal
 
 import torch_eki as eki
+from support import references
 
 
 def regression(count, size, noise, **options):

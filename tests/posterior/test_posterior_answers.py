@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-import references
 import torch
 from cases import decay, decay_problem, double, linear_gaussian, randn, standard_normal
 from exact_posteriors import DATA, LEVELS, decay_posterior, error, grid_quantiles
@@ -12,6 +11,7 @@ from scipy import stats
 from torch.distributions import LogNormal, Normal, Uniform
 
 import torch_eki as eki
+from support import references
 
 BOTH = pytest.mark.parametrize("emulate", [True, False], ids=["emulated", "exact"])
 TIMES = torch.linspace(0.1, 2, 15, dtype=torch.float64)

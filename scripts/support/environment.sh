@@ -1,7 +1,7 @@
 # Sourced by the other scripts. `prepare EXTRAS` sets $root and $python, with the package installed for it.
 # An active environment is used as it is, and only what it lacks is added. Otherwise .venv is made.
 
-root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+root=$(cd "$(dirname "${BASH_SOURCE[0]}")/../.." && pwd)
 unset PYTHONDONTWRITEBYTECODE # pip compiles nothing below, so every process would otherwise compile torch anew
 
 make_venv() {
@@ -24,13 +24,13 @@ prepare() {
     fi
     python=$prefix/bin/python
     stamp=$prefix/.torch-eki-${1:-base}
-    local wanted="$root $(cat "$root/pyproject.toml" "$root/scripts/constraints.txt" | cksum)"
+    local wanted="$root $(cat "$root/pyproject.toml" "$root/scripts/support/constraints.txt" | cksum)"
     if [[ -f $stamp && $(<"$stamp") == "$wanted" ]]; then return; fi
 
     echo "Installing torch_eki into $prefix" >&2
     "$python" -m pip --version >/dev/null 2>&1 || "$python" -m ensurepip >/dev/null
     pins=$(mktemp)
-    "$python" - "$root/scripts/constraints.txt" >"$pins" <<'PYTHON'
+    "$python" - "$root/scripts/support/constraints.txt" >"$pins" <<'PYTHON'
 import sys
 from importlib.metadata import distributions
 

@@ -9,16 +9,20 @@ import functools
 import itertools
 import math
 import statistics
+import sys
 import time
+from pathlib import Path
 
 import numpy as np
-import references
 import torch
-from measuring import hardware
 from scipy.special import exp1
 from torch.distributions import LogNormal
 
 import torch_eki as eki
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+from support import references
+from support.measuring import hardware
 
 METHODS = {"Direct": eki.Direct(), "PC": eki.PC(), "AMPC": eki.AMPC(), "LocalPC": eki.LocalPC()}
 RULES = {"TemperedEKI": eki.TemperedEKI(), "UKI": eki.UKI(), "ESMDA": eki.ESMDA(), "ALDI": eki.ALDI()}

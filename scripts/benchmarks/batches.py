@@ -1,4 +1,4 @@
-"""The sections of benchmark.py on many problems at once, and on repeats."""
+"""The sections of speed.py on many problems at once, and on repeats."""
 
 import importlib.util
 import io
@@ -13,14 +13,14 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from measuring import alternate, clock, in_own_process, peak_gigabytes, timed
 from scipy.optimize import leastsq
 from torch.distributions import Gamma, LogNormal, Normal, Uniform
 
 import torch_eki as eki
+from support.measuring import alternate, clock, in_own_process, peak_gigabytes, timed
 from torch_eki.problem.priors.prior import Prior
 
-ROOT, RELEASE = Path(__file__).resolve().parents[1], "6e9bbcb"
+ROOT, RELEASE = Path(__file__).resolve().parents[2], "6e9bbcb"
 TIMES, NOISE = np.linspace(0, 4, 20), 0.05
 PRIOR = {"size": LogNormal(0.5, 0.5), "rate": LogNormal(0.0, 0.5), "offset": Normal(0.0, 0.5)}
 

@@ -1,12 +1,16 @@
 """Choose Example 3's preset truth: of 60 draws, the one whose Direct runs are nearest the paper's Direct row."""
 
 import math
+import sys
+from pathlib import Path
 from statistics import mean
 
 import torch
-from problems import example
 
 import torch_eki as eki
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+from support.problems import example
 
 PAPER_ERROR, PAPER_SOLVES = 0.0523, 5700
 

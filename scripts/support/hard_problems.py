@@ -3,10 +3,10 @@
 import math
 
 import torch
-from references import double
 from torch.distributions import LogNormal, Normal, Uniform
 
 import torch_eki as eki
+from support.references import double
 from torch_eki.randomness import RandomStream
 
 

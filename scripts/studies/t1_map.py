@@ -39,7 +39,7 @@ def phantom():
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--output", default=Path(__file__).parents[1] / "docs" / "figures" / "t1_map.png")
+    parser.add_argument("--output", default=Path(__file__).parents[2] / "docs" / "figures" / "t1_map.png")
     output = parser.parse_args().output
     torch.manual_seed(0)
     truth = phantom()

@@ -17,7 +17,7 @@ from torch.distributions import HalfCauchy, LogNormal, Uniform
 
 import torch_eki as eki
 
-SHARED = Path(__file__).resolve().parents[2] / "shared"
+SHARED = Path(__file__).resolve().parents[3] / "shared"
 AVAILABLE = (SHARED / "data" / "posteriors").is_dir() and (SHARED / "reference").is_dir()
 LEVELS = (0.05, 0.5, 0.95)
 

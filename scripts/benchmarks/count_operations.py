@@ -3,13 +3,15 @@
 import sys
 from pathlib import Path
 
-import problems
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_eki as eki
 from torch_eki.app.reading.examples import example_case
 
-sys.path.append(str(Path(__file__).resolve().parents[1] / "tests" / "support"))
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+from support import problems
+
+sys.path.append(str(Path(__file__).resolve().parents[2] / "tests" / "support"))
 from pretend_gpu import DEVICE, PretendGpu
 
 

@@ -1,14 +1,18 @@
 """Each update rule against a long MCMC run on Example 2, then the effects of localization, failures and float32."""
 
 import math
+import sys
+from pathlib import Path
 from statistics import mean, median
 
-import problems
 import torch
-from measuring import hardware
 
 import torch_eki as eki
 from torch_eki.app.reading.examples import example_case
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+from support import problems
+from support.measuring import hardware
 
 RULES = {
     "RegularizingEKI": eki.RegularizingEKI(),

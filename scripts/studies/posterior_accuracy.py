@@ -8,14 +8,12 @@ import multiprocessing
 import re
 import resource
 import statistics
+import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-import hard_problems
-import references
 import torch
-from measuring import hardware
 from torch.distributions import LogNormal, Normal
 
 import torch_eki as eki
@@ -23,7 +21,11 @@ from torch_eki.app.reading import config
 from torch_eki.app.reading.examples import example_case
 from torch_eki.randomness import RandomStream
 
-KEPT = Path(__file__).resolve().parents[1] / "outputs" / "references"
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+from support import hard_problems, references
+from support.measuring import hardware
+
+KEPT = Path(__file__).resolve().parents[2] / "outputs" / "references"
 EXAMPLES = ["example1", "example2", "example3"]
 GOOD, WRONG = 0.5, 1.0
 

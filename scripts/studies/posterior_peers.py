@@ -9,19 +9,22 @@ import argparse
 import functools
 import json
 import statistics
+import sys
 from pathlib import Path
 
 import numpy as np
-import references
 import torch
 from matplotlib.figure import Figure
-from measuring import hardware
 from scipy import optimize, stats
 
 import torch_eki as eki
 from torch_eki.problem.likelihood import Likelihood
 
-ROOT = Path(__file__).resolve().parents[1]
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+from support import references
+from support.measuring import hardware
+
+ROOT = Path(__file__).resolve().parents[2]
 PROBLEMS = ["Chwirut2", "MGH17", "predator_prey_4", "box", "one_compartment", "lynx_hare"]
 CHAIN_SOLVES, GOOD = 30_000, 0.5
 

@@ -7,9 +7,10 @@ import sys
 import tempfile
 from pathlib import Path
 
-from measuring import hardware
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+from support.measuring import hardware
 
-ROOT = Path(__file__).resolve().parents[1]
+ROOT = Path(__file__).resolve().parents[2]
 
 
 def command_seconds(checkout, figures):

@@ -6,19 +6,22 @@ Each stops by its own rule, at tolerances that suit noisy data. They give a poin
 
 import argparse
 import multiprocessing
+import sys
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
 import dfols
 import numpy as np
-import problems
 import torch
 from matplotlib.figure import Figure
-from measuring import hardware
 from scipy.optimize import least_squares
 
 import torch_eki as eki
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+from support import problems
+from support.measuring import hardware
 
 # The builder, the ensemble size, PC and AMPC as the paper has them, and a divisor on the number of truths.
 PROBLEMS = {

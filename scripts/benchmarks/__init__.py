@@ -1,0 +1,1 @@
+"""Scripts that measure time and memory. docs/measurements/ holds what they print."""

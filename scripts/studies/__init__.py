@@ -1,0 +1,1 @@
+"""Scripts that measure accuracy. docs/measurements/ holds what they print."""
