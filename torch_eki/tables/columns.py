@@ -3,11 +3,13 @@
 import re
 import unicodedata
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from .censored import censored
 from .decoding import is_code_page, read_bytes, to_lines
 from .header import NoHeader, Search
 from .layout import SPACES, Layout, Name, Table, name_key
@@ -29,12 +31,27 @@ class Columns:
     Attributes:
         place: What messages call the table.
         doubts: What may have been misread, as sentences for the user.
+        sides: For the columns that may be censored, (rows,) -1 where a reading is below its limit, 1 where it is
+            above, and 0 elsewhere. The value there is the limit, or NaN if the cell states none.
     """
 
     values: dict[str, np.ndarray]
     lines: list[int]
     place: Path | str
     doubts: list[str]
+    sides: dict[str, np.ndarray] = field(default_factory=dict)
+
+    def with_limits(self, name: str, below: ArrayLike | None, above: ArrayLike | None) -> "Columns":
+        """Put limits, each a number or (rows,), in the censored cells of a column that state none, such as ND."""
+        values = self.values[name]
+        for side, word, limit in ((-1, "below", below), (1, "above", above)):
+            unstated = (self.sides.get(name, 0) == side) & np.isnan(values)
+            values = np.where(unstated, np.nan if limit is None else limit, values)
+            if (unstated := unstated & np.isnan(values)).any():
+                expected, got = f"a limit for the reading in column {name!r}", f"only that it is {word} one"
+                fix = f"Write it in the cell, as in {'<' if side < 0 else '>'}0.5, or set problem.noise.censored.{word}"
+                raise refusal(self.place, self.lines[unstated.argmax()], expected, got, fix)
+        return replace(self, values=self.values | {name: values})
 
 
 def read_columns(
@@ -44,6 +61,7 @@ def read_columns(
     may_be_empty: Collection[str] = (),
     may_be_text: Collection[str] = (),
     may_be_absent: Collection[str] = (),
+    may_be_censored: Collection[str] = (),
     labels: Collection[str] = (),
     dates: Collection[str] | None = None,
     header: Sequence[str] | None = None,
@@ -58,6 +76,7 @@ def read_columns(
         may_be_empty: Missing values are NaN in them, and an error elsewhere.
         may_be_text: They may instead hold labels (str), dates (datetime64) or clock times (timedelta64).
         may_be_absent: They are left out if the table has no such heading.
+        may_be_censored: They may hold readings such as <0.05 and ND.
         labels: They hold labels, whatever those look like.
         dates: Those of `may_be_text` in which numbers stand for dates. If None, columns that seem to raise a doubt.
 
@@ -94,6 +113,17 @@ def read_columns(
     found, lines = rows.read()
     cells = dict(zip(where, found, strict=True))
 
+    sides = {}
+    for name in (name for name in numeric if name in may_be_empty):
+        read = [None if cell[:1].isdigit() else censored(cell) for cell in cells[name]]
+        if name in may_be_censored:
+            sides[name] = np.array([one.side if one else 0 for one in read], np.int8)
+            cells[name] = [one.limit if one else cell for one, cell in zip(read, cells[name], strict=True)]
+        elif any(read):
+            row = next(row for row, one in enumerate(read) if one)
+            fix = "Set problem.noise.censored to fit it as that, or empty the cell if nothing was measured"
+            got = f"{shown(cells[name][row])}, a reading beyond a limit"
+            raise refusal(place, lines[row], f"a number in column {name!r}", got, fix)
     if decimal is None:
         mark, reason = decimal_mark(place, [cells[name] for name in numeric], lines, layout.delimiter)
     else:
@@ -115,7 +145,7 @@ def read_columns(
                 example = shown(next(cell for cell in column if not cell.isascii()))
                 message = f"{place} is not UTF-8, so its labels are read as cp1252, such as {example}."
                 doubts.append(f"{message} Set problem.data.encoding to confirm or change that.")
-    return Columns(values, lines, place, doubts)
+    return Columns(values, lines, place, doubts, sides)
 
 
 def position(table: Table, layout: Layout, name: Name) -> int:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection, Sequence
 
+from .censored import censored
 from .layout import COMMENT, SPACES, Layout, Table, count_numbers, name_key, split
 from .messages import LEAVE_OUT, refusal
 from .numbers import computed_number, is_missing, starts_as_number
@@ -144,7 +145,7 @@ class Rows:
         enough = numbers >= self.table.fewest_numbers and not self.layout.grid
         if enough and (self.layout.delimiter == SPACES or words <= self.layout.width):
             return False
-        return not any(starts_as_number(cell) or is_time(cell) for cell in telling)
+        return not any(starts_as_number(cell) or is_time(cell) or censored(cell) for cell in telling)
 
     def _is_remark(self, cells: list[str]) -> bool:
         """Whether a line of a log starts like a row and goes on in words, as "12 iterations" does."""

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -24,7 +24,9 @@ class Data:
     """An experiment's rows.
 
     Attributes:
-        values, inputs: (rows,) columns under the model's names for them, as they were read.
+        values, inputs: (rows,) columns under the model's names for them, as they were read. A censored reading
+            holds its limit. That is NaN for a cell such as ND, until `with_limits` gives it.
+        headings: The table's name for each of the `values`.
         time_unit: If given, the model gets dates and clock times as numbers of this unit since their `origins`.
     """
 
@@ -33,6 +35,26 @@ class Data:
     inputs: Inputs
     time_unit: str | None
     origins: dict[str, Any]
+    headings: dict[str, str]
+
+    @property
+    def below(self) -> dict[str, np.ndarray]:
+        """For each measured column, the (rows,) mask of its readings below a limit."""
+        return {name: self._sides(name) < 0 for name in self.values}
+
+    @property
+    def above(self) -> dict[str, np.ndarray]:
+        """For each measured column, the (rows,) mask of its readings above a limit."""
+        return {name: self._sides(name) > 0 for name in self.values}
+
+    def _sides(self, name: str) -> np.ndarray:
+        return self.table.sides.get(self.headings[name], np.zeros(len(self.table.lines)))
+
+    def with_limits(self, name: str, below: Any = None, above: Any = None) -> "Data":
+        """Put limits, each a number or (rows,), in the cells of the measured column `name` that state none, as ND."""
+        heading = self.headings[name]
+        table = self.table.with_limits(heading, below, above)
+        return replace(self, table=table, values=self.values | {name: table.values[heading]})
 
     def for_model(self, inputs: Inputs) -> Inputs:
         """Return columns like `inputs` as the model gets them."""
@@ -71,21 +93,26 @@ def read_data(
     noise: Sequence[str],
     may_be_absent: Collection[str],
     numeric: bool,
+    censored: bool = False,
 ) -> Data:
-    """Read the table, with the `noise` columns too. `numeric` refuses inputs that are no numbers."""
+    """Read the table, with the `noise` columns too.
+
+    `numeric` refuses inputs that are no numbers, and `censored` accepts measurements such as <0.05 and ND.
+    """
     if data["file"] is None or isinstance(data["file"], list | dict):
         raise ValueError(f"problem.data.file must name the table of measurements, got {data['file'] or 'nothing'}.")
     measured = measured_columns(data)
     split = [] if data["split_by"] is None or str(data["split_by"]) in _flat(inputs) else [str(data["split_by"])]
     numbers = [*measured.values(), *noise]
-    table = read_table(data, base, data["file"], inputs, numbers, may_be_absent, split, numeric)
+    limited = list(measured.values()) if censored else []
+    table = read_table(data, base, data["file"], inputs, numbers, may_be_absent, split, numeric, limited)
     for heading in measured.values():
-        if np.isnan(table.values[heading]).all():
+        if np.isnan(table.values[heading]).all() and not np.any(table.sides.get(heading, 0)):
             expected = f"a number in the column {heading!r}"
             raise refusal(table.place, None, expected, "only empty cells", "Check problem.data.value")
     found = input_columns(table, inputs)
     values = {name: table.values[heading] for name, heading in measured.items()}
-    return Data(table, values, found, data["time_unit"], _origins(data, table, found))
+    return Data(table, values, found, data["time_unit"], _origins(data, table, found), measured)
 
 
 def read_table(
@@ -97,6 +124,7 @@ def read_table(
     may_be_absent: Collection[str] = (),
     labels: Sequence[str] = (),
     numeric: bool = False,
+    censored: Collection[str] = (),
 ) -> Columns:
     """Read the columns of `inputs`, `numbers` that may be missing, and more `labels`, with the options in `data`."""
     labels = [*labels, *_declared(data, "labels", inputs)]
@@ -106,6 +134,7 @@ def read_table(
         may_be_empty=numbers,
         may_be_text=() if numeric else [name for name in _flat(inputs) if name not in numbers],
         may_be_absent=may_be_absent,
+        may_be_censored=censored,
         labels=labels,
         dates=None if data["dates"] is None else _declared(data, "dates", inputs),
         **{key: data[key] for key in ("header", "decimal", "encoding", "sheet", "date_order")},
