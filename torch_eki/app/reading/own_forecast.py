@@ -83,6 +83,7 @@ def _cells(where: str, given: list[Any], like: np.ndarray, section: dict[str, An
         return np.array(list(map(str, given)), dtype=str)
     if like.dtype.kind in "mM" and given:
         return own_data.times_like(where, given, like, section["date_order"])
+    given = list(map(_number, given))
     for cell in given:
         check_number(where, cell, -math.inf)
     return np.array(given, dtype=np.float64)
@@ -97,12 +98,18 @@ def _range(where: str, given: dict[str, Any], like: np.ndarray, section: dict[st
     if like.dtype.kind in "mM":
         step = _duration(f"{where}.step", step, section["time_unit"])
     else:
-        check_number(f"{where}.step", step)
+        check_number(f"{where}.step", step := _number(step))
     if stop < start:
         raise ValueError(f"{where} must have from before to, got {given}.")
-    _check_rows(steps := (stop - start) / step + 1e-9)
-    points = start + step * np.arange(math.floor(steps) + 1)
+    _check_rows(count := np.floor((stop - start) / step + 1e-9) + 1)
+    points = start + step * np.arange(int(count))
     return points if like.dtype.kind in "mM" else np.array([float(f"{point:.14g}") for point in points])
+
+
+def _number(given: Any) -> Any:
+    """Inputs come as they were typed, since 010 or 1.10 may be a label. Here they are known to be numbers."""
+    number = parse_number(given.replace("_", "")) if isinstance(given, str) and "," not in given else None
+    return given if number is None else number
 
 
 def _duration(where: str, given: Any, unit: str | None) -> np.timedelta64:
