@@ -26,12 +26,14 @@ from .many.result import ManyResult
 from .posterior import Posterior
 from .problem.priors.truncated_normal import TruncatedNormal
 from .problem.problem import InverseProblem
+from .randomness import RandomStream
 from .results.prediction import Prediction, predict
 from .results.result import Iteration, Result
 from .results.stop_reason import StopReason
 from .simulators.combined import Experiments, fix
 from .simulators.command import Command
 from .simulators.function import Function
+from .solving.model import TrueModel
 from .surrogates.chaos import PolynomialChaos
 from .tables.read_table import read_table
 
@@ -60,6 +62,7 @@ __all__ = [
     "Prediction",
     "Predictor",
     "RadialBasisField",
+    "RandomStream",
     "Redo",
     "RegularizingEKI",
     "Result",
@@ -68,6 +71,7 @@ __all__ = [
     "StopReason",
     "TemperedEKI",
     "TooManyFailures",
+    "TrueModel",
     "TruncatedNormal",
     "UpdateRule",
     "fix",

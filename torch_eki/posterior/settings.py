@@ -1,6 +1,7 @@
 """The settings of Posterior."""
 
 from dataclasses import dataclass, field
+from typing import ClassVar
 
 from torch import Tensor
 
@@ -20,6 +21,10 @@ class Posterior:
         solves: (solves, parameters) and (solves, observations) of the same model, in physical units, such as an
             earlier `result.solves`. They are not counted again.
     """
+
+    takes_rule: ClassVar[bool] = False
+    stage_name: ClassVar[str] = "round"
+    error_name: ClassVar[str] = "posterior/test_error"
 
     budget: int | None = None
     batch: int = 1

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
-from ..arguments import as_device, check_integer, check_number, check_precision
+from ..arguments import as_device, check_flag, check_integer, check_number, check_precision
 from . import labels
 from .noise import Noise
 from .noise_levels import is_by_column, is_unknown
@@ -34,14 +34,22 @@ class InverseProblem:
         batch_size: The most rows that a batched `forward` is given at once.
         algebra_device: Where the ensemble, the surrogate and the result live, if not on the model's device.
             "cpu" leaves only the model on a GPU.
+        keywords: Give every model the parameters by name, each as (members, *shape), and not as one flat tensor.
+        low_fidelity: A cheaper model of the same parameters and outputs, of any kind.
+        low_fidelity_cost: What one of its solves costs, in solves of `forward`.
 
     The model's dtype and device are those of its weights if it is a module with some, else those of `observations`
     if it is a floating-point tensor, else those of the module's buffers, else float64 on the CPU.
     """
 
+    # Pickles of earlier releases lack these.
+    keywords = False
+    low_fidelity: Callable[..., Any] | None = None
+    low_fidelity_cost = 0.01
+
     def __init__(
         self,
-        forward: Callable[[Tensor], Any] | None,
+        forward: Callable[..., Any] | None,
         prior: PriorLike,
         observations: Any,
         noise_std: Any = None,
@@ -52,14 +60,21 @@ class InverseProblem:
         noise_model: str = "normal",
         noise_dof: float = 4.0,
         algebra_device: torch.device | str | None = None,
+        keywords: bool = False,
+        low_fidelity: Callable[..., Any] | None = None,
+        low_fidelity_cost: float = 0.01,
     ) -> None:
-        if forward is not None and not callable(forward):
-            raise TypeError(f"forward must be a callable or an nn.Module, got {type(forward).__name__}.")
+        for name, model in (("forward", forward), ("low_fidelity", low_fidelity)):
+            if model is not None and not callable(model):
+                raise TypeError(f"{name} must be a callable or an nn.Module, got {type(model).__name__}.")
+        check_flag("keywords", keywords)
+        check_number("low_fidelity_cost", low_fidelity_cost, 0, 1, "[]")
         if noise_level is not None:
             check_number("noise_level", noise_level)
         if batch_size is not None:
             check_integer("batch_size", batch_size, 1)
-        self.forward, self.batch_size = forward, batch_size
+        self.forward, self.batch_size, self.keywords = forward, batch_size, keywords
+        self.low_fidelity, self.low_fidelity_cost = low_fidelity, float(low_fidelity_cost)
         self.dtype, self.model_device = _placement(observations, forward)
         self.device = self.model_device if algebra_device is None else as_device("algebra_device", algebra_device)
         self.prior = Prior(prior).to(self.device)

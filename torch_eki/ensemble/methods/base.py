@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 from torch import Tensor
 
@@ -52,7 +52,11 @@ class Predictor(ABC):
 
 
 class Method(ABC):
-    """Settings of a method."""
+    """Settings of a method. The class attributes tell the command how to run it, and what to call its progress."""
+
+    takes_rule: ClassVar[bool] = True
+    stage_name: ClassVar[str] = "iteration"
+    error_name: ClassVar[str] = "surrogate/error"
 
     @abstractmethod
     def predictor(self, model: TrueModel, update: UpdateRule, start: State, random: RandomStream) -> Predictor:
