@@ -20,6 +20,8 @@ from .run import Run
 class AskTell:
     """The run that `invert` makes with the same arguments, driven from outside. `problem.forward` is unused.
 
+    So no gradients are used either. If the problem has a low-fidelity model, the run calls that one itself.
+
     With `checkpoint`, every `tell` is saved, and a new process that builds the same `AskTell` carries on.
     Until this one is done or deleted, other processes are refused the file. A later run in this process takes it over.
 
@@ -40,7 +42,9 @@ class AskTell:
         keep_ensembles: bool = False,
         max_failed_fraction: float = 0.5,
     ) -> None:
-        self._run = Run(problem, method, update, ensemble_size, seed, checkpoint, keep_ensembles, max_failed_fraction)
+        self._run = Run(
+            problem, method, update, ensemble_size, seed, checkpoint, keep_ensembles, max_failed_fraction, told=True
+        )
         self._journal = self._run.journal = self._run.journal or Journal()
         self._told = False
         self._proceed()

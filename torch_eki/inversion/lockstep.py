@@ -10,6 +10,7 @@ from typing import Any
 
 import torch
 
+from ..ensemble.methods.base import Method
 from ..ensemble.methods.direct import Direct
 from ..ensemble.methods.pc import PC
 from ..problem.problem import InverseProblem
@@ -17,8 +18,10 @@ from ..results.result import Iteration, Result
 from ..simulators import warden
 from ..simulators.accidents import accident_in
 from ..simulators.base import MemberModel
-from ..solving.calls import Request, solve_together
-from ..solving.model import Answer
+from ..solving.answering import order
+from ..solving.calls import Answer, Caller
+from ..solving.differentiable import is_differentiable
+from ..solving.model import Request
 from ..solving.progress import Progress
 from ..surrogates.basis import term_count
 from .progress import showing
@@ -34,6 +37,8 @@ def width(problem: InverseProblem, method: object, ensemble_size: Any) -> int:
     """Return how many runs to drive at once. A model that solves its members one by one has no call to share."""
     if isinstance(problem.forward, MemberModel) or not isinstance(ensemble_size, int):
         return 1
+    if is_differentiable(problem.forward) and not isinstance(method, Method):
+        return 1  # its chains are a batch already
     rows = ensemble_size if isinstance(method, Direct | PC) else max(ensemble_size, _KEPT_SOLVES)
     if isinstance(method, PC):
         rows = max(rows, 2 * term_count(problem.prior.dimension, method.degree))
@@ -70,7 +75,7 @@ class _Group:
     """The runs that are under way. Those after one that has failed are given up, as if it had run before them."""
 
     def __init__(self, runs: Sequence[Run]) -> None:
-        self.active, self.several = list(runs), len(runs) > 1
+        self.active, self.inference = list(runs), len(runs) > 1 and not runs[0].model.differentiable
         self.errors: dict[Run, Exception] = {}
         self.joining = not isinstance(runs[0].problem.forward, MemberModel)
 
@@ -95,7 +100,7 @@ class _Group:
     def _move(self, run: Run, answer: Answer | None) -> None:
         answer = run.solve() if answer is None else answer
         # Small algebra is a tenth faster so. A lone run's result goes to a user, who may change it in place.
-        with torch.inference_mode() if self.several else nullcontext():
+        with torch.inference_mode() if self.inference else nullcontext():
             run.advance(answer)
 
     def _advance(self, run: Run, answer: Answer | None) -> None:
@@ -109,12 +114,12 @@ class _Group:
         if len(runs) < 2 or not self.joining:
             return [None] * len(runs)
         problem = runs[0].problem
-        requests = [Request(run.model, run.request, run.journal) for run in runs if run.request is not None]
+        requests = [order(run.model, Request(run.request), run.journal) for run in runs if run.request is not None]
         most = problem.batch_size or (_CPU_ROWS if problem.model_device.type == "cpu" else _HELD_VALUES)
         started = time.perf_counter()
         try:
             with torch.no_grad():
-                answers = solve_together(requests, most)
+                answers = Caller(problem, problem.forward).solve_together(requests, most)
         except Exception as error:
             if accident_in(error):
                 raise

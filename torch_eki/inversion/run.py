@@ -17,8 +17,9 @@ from ..posterior import Posterior
 from ..problem.problem import InverseProblem
 from ..randomness import native_draws
 from ..results.result import Result
-from ..solving import calls
-from ..solving.model import Answer, Solving, TrueModel
+from ..solving import answering
+from ..solving.calls import Answer
+from ..solving.model import Request, Solving, TrueModel, Wanted
 from ..storage.checkpoint import Checkpoint
 from ..storage.files import PathLike
 from ..storage.journal import Journal, Solved
@@ -32,7 +33,8 @@ _NATIVE_TOLERANCE = 1e-5  # of points that come from another kind of CPU's float
 class Run:
     """Call `advance` until `done`. Whenever that leaves a `request`, pass its answer to the next call.
 
-    The run holds its checkpoint's lock until it is done or closed.
+    The run itself answers requests for the low fidelity and for gradients. It holds its checkpoint's lock until it
+    is done or closed.
 
     Attributes:
         request: (rows, parameters) the physical points that the run is waiting for; None between two stages.
@@ -49,13 +51,16 @@ class Run:
         checkpoint: PathLike | None,
         keep_ensembles: bool,
         max_failed_fraction: float,
+        told: bool = False,
     ) -> None:
+        """With `told`, the outputs come from outside, so there are no gradients."""
         check_kind("problem", problem, InverseProblem, "InverseProblem(...)")
         check_integer("ensemble_size", ensemble_size, 2, "An ensemble of one has no covariance.")
         check_integer("seed", seed, 0)
         check_flag("keep_ensembles", keep_ensembles)
         check_number("max_failed_fraction", max_failed_fraction, 0, 1, "[)")
         self.problem, self.model = problem, TrueModel(problem, max_failed_fraction)
+        self.model.differentiable &= not told
         self.loop = choose_loop(self.model, method, update, ensemble_size, seed, keep_ensembles)
         self.request: Tensor | None = None
         self._stage: Solving[None] | None = None
@@ -85,7 +90,10 @@ class Run:
         with self._working():
             try:
                 while True:
-                    asked = next(stage) if answer is None else stage.send(self._completed(answer))
+                    request = next(stage) if answer is None else stage.send(self._completed(answer))
+                    while not isinstance(request, Tensor) and request.wanted is not Wanted.OUTPUTS:
+                        request = stage.send(self._answer(request))
+                    asked = request if isinstance(request, Tensor) else request.parameters
                     known = self._trail.reuse(asked) if self._trail else {}
                     self._asked, answer = (asked, known), {}
                     self.request = asked[[row for row in range(len(asked)) if row not in known]] if known else asked
@@ -105,7 +113,7 @@ class Run:
     def solve(self) -> Answer | None:
         """Answer the request, if there is one, with the problem's own model."""
         with self._working():
-            return None if self.request is None else calls.solve(self.model, self.request, self.journal)
+            return None if self.request is None else self._answer(Request(self.request))
 
     def charge(self, seconds: float) -> None:
         """Count time that was spent for this run elsewhere, such as its share of a joined model call."""
@@ -160,6 +168,11 @@ class Run:
             self._trail.go_back()
             checkpoint.save(self.state_dict())
             journal.clear()
+
+    def _answer(self, request: Request) -> Answer:
+        # Runs in lockstep do their algebra in inference mode, whose tensors a model could not keep and change.
+        with torch.inference_mode(False), torch.no_grad():
+            return answering.answer(self.model, request, self.journal)
 
     def _completed(self, answer: Answer) -> Answer:
         """Join the answer to `request` with the rows that were known, for the loop."""

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..loop import Loop
-from ..solving.model import Answer
+from ..solving.calls import Answer
 from ..storage.journal import Journal, Solved
 
 _MARGIN = 8  # with more solves than this left after a stage, no method has yet been held back by its budget

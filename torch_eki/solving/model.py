@@ -2,25 +2,55 @@
 
 import math
 from collections.abc import Callable, Generator
-from typing import Any, TypeAlias, TypeVar
+from enum import Enum, auto
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import torch
 from torch import Tensor
 
 from ..errors import TooManyFailures
 from ..problem.problem import InverseProblem
-from ..storage.journal import Solved
+from .calls import Answer
+from .differentiable import is_differentiable
 from .screen import Screen
 
 FAILURE_WINDOW = 40  # the share of failures is judged over at least this many solves
 CHECK_ATTEMPTS = 4
 _NUDGE, _OUTLIER_NUDGE = 1e-6, 1e-2  # of the way to a member; outlying solves are no chance, and fill small regions
+# Checkpoints of earlier releases lack these.
+_LATER_STATE = ("gradient_evaluations", "low_fidelity_evaluations", "low_fidelity_failures", "low_fidelity_cause")
+
+
+class Wanted(Enum):
+    """What a request asks for."""
+
+    OUTPUTS = auto()
+    LOW_FIDELITY = auto()
+    GRADIENT = auto()  # outputs that are still attached to the graph of the points
+
+
+class Request(NamedTuple):
+    """A wish for solves at (rows, parameters) physical `parameters`."""
+
+    parameters: Tensor
+    wanted: Wanted = Wanted.OUTPUTS
+
+
+class Gradients(NamedTuple):
+    """A function's (rows,) `values` and (rows, unknowns) `gradients`, and the (rows, observations) `outputs` in it.
+
+    Where the solve failed, or the function or its gradient is not finite, the value is NaN and the gradient is 0.
+    """
+
+    values: Tensor
+    gradients: Tensor
+    outputs: Tensor
+
 
 T = TypeVar("T")
-Answer: TypeAlias = dict[int, Solved]  # the outputs of one request in parts, keyed by each part's first row
-# Code that needs solves is a generator, called with `yield from`. It yields (rows, parameters) physical points and
-# is sent their answer, so whoever drives it decides how they are solved: by a model, by a user, or with other runs'.
-Solving: TypeAlias = Generator[Tensor, Answer, T]
+# Code that needs solves is a generator, called with `yield from`. It yields requests and is sent their answers, so
+# whoever drives it decides how they are solved: by a model, by a user, or together with those of other runs.
+Solving: TypeAlias = Generator[Request, Answer, T]
 
 
 class TrueModel:
@@ -28,12 +58,21 @@ class TrueModel:
 
     Attributes:
         screen: If there is one, an outlying solve counts as failed. It never makes the run give up.
+        differentiable: Whether `solve_with_gradient` may be used.
+        evaluations: The rows that the forward model has solved. `gradient_evaluations` of them were differentiated.
+        low_fidelity_evaluations: The rows that the low-fidelity model has solved. `low_fidelity_failures` of them
+            failed, the first because of `low_fidelity_cause`.
     """
 
+    # Pickles of earlier releases lack these.
     screen: Screen | None = None
+    differentiable = False
+    gradient_evaluations = low_fidelity_evaluations = low_fidelity_failures = 0
+    low_fidelity_cause: str | None = None
 
     def __init__(self, problem: InverseProblem, max_failed_fraction: float) -> None:
         self.problem, self.max_failed_fraction = problem, max_failed_fraction
+        self.differentiable = is_differentiable(problem.forward)
         self.budget: float = math.inf
         self.evaluations = 0
         self.failures = 0
@@ -55,12 +94,10 @@ class TrueModel:
             (members, observations) outputs, and the indices of the rows that succeeded, or None if all did.
         """
         parameters = self.problem.physical(latent)
-        parts = yield parameters
-        outputs = torch.cat([p.outputs for p in parts.values()]) if len(parts) > 1 else parts[0].outputs
-        outputs = outputs.to(self.problem.device)
+        parts = yield parameters  # type: ignore[misc]
+        outputs = self._joined(parts)
         if self.screen is None:
-            # A sum is NaN or infinite if any term is, and costs no full-size mask.
-            failed, outlying = (~self.problem.observed(outputs).sum(1).isfinite()).tolist(), [False] * len(outputs)
+            failed, outlying = self._failed(outputs).tolist(), [False] * len(outputs)
         else:
             failed, outlying = self.screen.sort(latent, outputs)
         self._count(parameters, parts, failed, needed)
@@ -78,6 +115,59 @@ class TrueModel:
         """Solve (members, parameters) `latent`, and return the latents and outputs that succeeded."""
         outputs, good = yield from self.solve(latent, needed)
         return (latent, outputs) if good is None else (latent[good], outputs[good])
+
+    def solve_low_fidelity(self, latent: Tensor) -> Solving[Tensor]:
+        """Return the low-fidelity model's (members, observations) outputs at (members, parameters) `latent`.
+
+        A row that failed is all NaN. These solves never end the run, and its budget does not count them.
+        """
+        if not len(latent):
+            return latent.new_empty(0, len(self.problem.observations))
+        parameters = self.problem.physical(latent)
+        parts = yield Request(parameters, Wanted.LOW_FIDELITY)
+        outputs = self._joined(parts)
+        rows = (failed := self._failed(outputs)).tolist()
+        self.low_fidelity_evaluations += len(rows)
+        self.low_fidelity_failures += sum(rows)
+        if not any(rows):
+            return outputs
+        if self.low_fidelity_cause is None:
+            cause = next((part.cause for part in parts.values() if part.cause), "it gave NaN or infinity")
+            self.low_fidelity_cause = f"{cause} (at {self.problem.point(parameters[rows.index(True)])})"
+        return outputs.masked_fill(failed[:, None], math.nan)
+
+    def solve_with_gradient(
+        self, points: Tensor, function: Callable[[Tensor, Tensor, slice], Tensor]
+    ) -> Solving[Gradients]:
+        """Differentiate a function of the outputs, by one forward and one backward pass for each row.
+
+        Failures are counted, but never end the run, since a sampler is bound to try points beyond its posterior.
+
+        Args:
+            points: (rows, unknowns) latent variables, of which the parameters come first.
+            function: Maps (n, observations) outputs, their (n, unknowns) points and the slice of `points` that these
+                are to (n,) values. It is given at most the problem's `batch_size` rows at once.
+        """
+        problem, found = self.problem, []
+        step = problem.batch_size or len(points)
+        for rows in (slice(start, start + step) for start in range(0, len(points), step)):
+            with torch.enable_grad():
+                some = points[rows].detach().requires_grad_()
+                parameters = problem.physical(some[:, : problem.prior.dimension])
+            outputs = (yield Request(parameters, Wanted.GRADIENT))[0].outputs
+            with torch.enable_grad():
+                values = function(outputs, some, rows)
+                (gradients,) = torch.autograd.grad(values.sum(), some, materialize_grads=True)
+            outputs, values = outputs.detach(), values.detach()
+            failed = self._failed(outputs)
+            if any(flags := failed.tolist()):
+                self._note_cause("the model gave NaN or infinity", parameters[flags.index(True)].detach())
+            self.evaluations += len(flags)
+            self.gradient_evaluations += len(flags)
+            self.failures += sum(flags)
+            unusable = failed | ~(values + gradients.sum(1)).isfinite()
+            found.append((values.masked_fill(unusable, math.nan), gradients.masked_fill(unusable[:, None], 0), outputs))
+        return Gradients(*(found[0] if len(found) == 1 else map(torch.cat, zip(*found, strict=True))))
 
     def check(self, ensemble: Tensor) -> Solving[Tensor | None]:
         """Return (observations,) outputs at the mean of a (members, parameters) ensemble; None if it fails.
@@ -122,14 +212,26 @@ class TrueModel:
             "recent": self._recent,
             "last_check": self._last_check,
             "screen": self.screen.state_dict() if self.screen else None,
+            **{name: getattr(self, name) for name in _LATER_STATE},
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.evaluations, self.failures = state["evaluations"], state["failures"]
         self.first_cause = state["first_cause"]
         self._recent, self._last_check = state["recent"], state["last_check"]
+        for name in _LATER_STATE:
+            setattr(self, name, state.get(name, getattr(TrueModel, name)))
         if self.screen:
             self.screen.load_state_dict(state.get("screen") or {})  # earlier releases kept none
+
+    def _joined(self, parts: Answer) -> Tensor:
+        """Return the (rows, observations) outputs of an answer."""
+        outputs = torch.cat([part.outputs for part in parts.values()]) if len(parts) > 1 else parts[0].outputs
+        return outputs.to(self.problem.device)
+
+    def _failed(self, outputs: Tensor) -> Tensor:
+        """Say which rows of (rows, observations) `outputs` failed."""
+        return ~self.problem.observed(outputs).sum(1).isfinite()  # a sum costs no full-size mask
 
     def _note_cause(self, cause: str, parameters: Tensor) -> None:
         """Keep the first cause of a failure, with the (parameters,) physical point where it happened."""

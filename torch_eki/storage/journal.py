@@ -1,6 +1,7 @@
 """The solves that have finished since the last checkpoint, so that none of them is run again."""
 
 import shutil
+from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
@@ -8,6 +9,8 @@ import torch
 from torch import Tensor
 
 from . import files
+
+_LOW_FIDELITY = "-low-fidelity"  # ends the name of that model's folder
 
 
 class Solved(NamedTuple):
@@ -30,6 +33,13 @@ class Journal:
         self.tolerance = 1e-9
         self.scale: Tensor | float = 0.0
         self._memory: dict[int, dict] = {}
+
+    @cached_property
+    def low_fidelity(self) -> "Journal":
+        """The journal of the low-fidelity model, whose solves have a count of their own."""
+        other = Journal(self.folder and self.folder.with_name(self.folder.name + _LOW_FIDELITY))
+        other.tolerance, other.scale = self.tolerance, self.scale
+        return other
 
     def record(self, index: int, parameters: Tensor, solved: Solved) -> None:
         """File the outputs for (rows, parameters) physical `parameters`."""
@@ -73,8 +83,10 @@ class Journal:
     def clear(self) -> None:
         """Drop every entry, once a checkpoint holds all that was learnt from them."""
         self._memory.clear()
+        vars(self).pop("low_fidelity", None)
         if self.folder is not None:
-            shutil.rmtree(self.folder, ignore_errors=True)
+            for folder in (self.folder, self.folder.with_name(self.folder.name + _LOW_FIDELITY)):
+                shutil.rmtree(folder, ignore_errors=True)
 
 
 def _read(path: Path) -> dict | None:
