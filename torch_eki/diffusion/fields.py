@@ -1,5 +1,6 @@
 """Diffusivity fields on the unit square: modules from (members, parameters) to (members, points)."""
 
+import functools
 import math
 from typing import Any
 
@@ -66,10 +67,10 @@ class KarhunenLoeveField(nn.Module):
         check_number("length_scale", length_scale)
         self.dimension, self.variance = int(modes), float(variance)
         rate = 1 / (2 * length_scale**2)
-        values, nodes, weighted_modes = _eigenpairs(self.dimension, rate)
+        values, side, weighted_modes = _eigenpairs(self.dimension, float(rate))
         # Nystrom's formula, phi(x) = integral of kernel(x, .) phi / lambda, extends the modes to any point.
-        blocks = as_points("points", points).split(2048)
-        extended = torch.cat([weighted_modes @ (-rate * _distances(nodes, block)).exp() for block in blocks], 1)
+        blocks = as_points("points", points).split(256)
+        extended = torch.cat([weighted_modes @ _kernel(side, side, block, rate) for block in blocks], 1)
         self.register_buffer("basis", (extended * (variance / values[:, None]).sqrt()).to(_device_of(points)))
         self.register_buffer("eigenvalues", (variance * values).to(_device_of(points)))
 
@@ -84,40 +85,62 @@ class KarhunenLoeveField(nn.Module):
         return (coefficients @ self.basis.to(coefficients)).exp()
 
 
+@functools.lru_cache(2)  # an example builds one field at three sets of points
 def _eigenpairs(modes: int, rate: float) -> tuple[Tensor, Tensor, Tensor]:
     """Solve the eigenproblem of exp(-rate r) on a Gauss grid, one symmetry class at a time.
 
+    A mode is even or odd in x and in y, so a quarter of the grid holds it, with the kernel summed over mirror images.
+
     Returns:
-        (modes,) eigenvalues, (nodes, 2) the grid, and (modes, nodes) eigenfunctions times quadrature weights.
+        (modes,) eigenvalues, the grid's (n,) side, and (modes, n * n) eigenfunctions times quadrature weights.
     """
     half = 16 if modes <= 128 else 32
     side, weights = gauss_rule(2 * half)
-    nodes, roots = square_grid(side), torch.outer(weights, weights).sqrt()
-    operator = roots.view(-1, 1) * (-rate * _distances(nodes, nodes)).exp() * roots.view(1, -1)
-
-    # Orthonormal grid functions that are even or odd in x, in y, and under swapping x and y.
-    unit = torch.eye(half, 2 * half, dtype=torch.float64, device="cpu")
-    even, odd = (unit + unit.flip(1)) / math.sqrt(2), (unit - unit.flip(1)) / math.sqrt(2)
-    classes = [torch.kron(odd, even)]
-    for line in (even, odd):
-        products = torch.kron(line, line).view(half, half, -1)
-        for sign in (1, -1):
-            i, j = torch.triu_indices(half, half, int(sign < 0), device="cpu")
-            classes.append(nn.functional.normalize(products[i, j] + sign * products[j, i], dim=1))
-
+    roots, near, far = torch.outer(weights, weights).sqrt(), side[:half], side[half:].flip(0)
+    quarter, scale = square_grid(near), roots[:half, :half].flatten()
+    plain, in_x, in_y, in_both = (_kernel(x, y, quarter, rate) for y in (near, far) for x in (near, far))
     # A function with no symmetry and content at every scale, on which each mode projects positively.
-    probe = (roots.flatten() / (nodes + nodes.new_tensor([0.05, 0.13])).square().sum(1))[:, None]
+    probe = roots.flatten() / (square_grid(side) + side.new_tensor([0.05, 0.13])).square().sum(1)
+
     values, vectors = [], []
-    for functions in classes:
-        found, coordinates = torch.linalg.eigh(functions @ operator @ functions.T)
-        vector = coordinates[:, -modes:].T @ functions
-        values.append(found[-modes:])
-        vectors.append(vector * (vector @ probe).sign())
+    # The signs under mirroring x, mirroring y, and swapping the two. The first class has no symmetry under a swap.
+    for sign_x, sign_y, swap in ((-1, 1, 0), (1, 1, 1), (1, 1, -1), (-1, -1, 1), (-1, -1, -1)):
+        operator = (plain + sign_x * in_x + sign_y * (in_y + sign_x * in_both)) * torch.outer(scale, scale)
+        found, part = _leading(operator, modes) if swap == 0 else _leading_under_swap(operator, modes, swap)
+        part = part.reshape(-1, half, half)
+        part = torch.cat([part, sign_x * part.flip(1)], 1)
+        vector = torch.cat([part, sign_y * part.flip(2)], 2).flatten(1) / 2
+        values.append(found)
+        vectors.append(vector * (vector @ probe).sign()[:, None])
     # Each mode that is odd in x and even in y has a twin with the same eigenvalue, which follows it.
     values.append(values[0])
     vectors.append(vectors[0].view(-1, 2 * half, 2 * half).mT.flatten(1))
     ranked = torch.cat(values).sort(descending=True, stable=True)
-    return ranked.values[:modes], nodes, torch.cat(vectors)[ranked.indices[:modes]] * roots.flatten()
+    return ranked.values[:modes], side, torch.cat(vectors)[ranked.indices[:modes]] * roots.flatten()
+
+
+def _leading(operator: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """Return up to `count` of the largest eigenvalues of a symmetric (n, n) `operator`, and their vectors as rows."""
+    values, vectors = torch.linalg.eigh(operator)
+    return values[-count:], vectors[:, -count:].T
+
+
+def _leading_under_swap(operator: Tensor, count: int, sign: int) -> tuple[Tensor, Tensor]:
+    """Like `_leading` for an (n * n, n * n) `operator` on a grid, among the functions with f(y, x) = sign f(x, y)."""
+    n = math.isqrt(len(operator))
+    i, j = torch.triu_indices(n, n, int(sign < 0), device="cpu")
+    upper, lower = n * i + j, n * j + i
+    norms = (2.0 + 2 * (i == j)).double().rsqrt()  # of the basis, which is one node plus or minus its image
+    rows = operator[upper]
+    values, coordinates = _leading(2 * (rows[:, upper] + sign * rows[:, lower]) * torch.outer(norms, norms), count)
+    vectors = operator.new_zeros(len(values), n * n)
+    return values, vectors.index_add_(1, upper, coordinates * norms).index_add_(1, lower, sign * coordinates * norms)
+
+
+def _kernel(x: Tensor, y: Tensor, points: Tensor, rate: float) -> Tensor:
+    """Return exp(-rate r) between the grid of (n,) `x` and (n,) `y` and (k, 2) `points`, as (n * n, k)."""
+    squares = (x[:, None, None] - points[:, 0]).square() + (y[:, None] - points[:, 1]).square()
+    return squares.flatten(0, 1).sqrt_().mul_(-rate).exp_()
 
 
 def _distances(first: Tensor, second: Tensor) -> Tensor:
