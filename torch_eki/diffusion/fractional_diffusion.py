@@ -8,10 +8,11 @@ import torch
 from torch import Tensor, nn
 
 from ..arguments import as_float64, as_points, check_flag, check_integer, check_number, check_precision, check_rows
-from ..storage.fingerprint import Fingerprint
+from ..storage.fingerprint import Fingerprint, fingerprint, matches
 from .galerkin import Stiffness, gauss_rule, line_basis, square_basis, square_grid
 from .inverse import inverse, is_scratch
-from .l1 import L1Scheme
+from .l1 import L1Scheme, l1_weights
+from .orders import AnyOrder
 from .resolvent import apply_expansion, fit_expansion
 
 _MAX_STEPS = 100_000
@@ -29,7 +30,7 @@ class FractionalDiffusion(nn.Module):
     Args:
         sensors: (sensors, 2) points of the unit square.
         times: (times,) at which the sensors are read. Between steps u is interpolated linearly.
-        order: Of the Caputo derivative, in (0, 1].
+        order: Of the Caputo derivative, in (0, 1]. A call can give each member another.
         degree: Of the polynomials in each direction.
         time_step: The length of a step.
         source: Maps (n, 2) points and a 0-d time to (n,) values. It is sampled here, once. The default is
@@ -47,6 +48,7 @@ class FractionalDiffusion(nn.Module):
     coefficients: Tensor
     average: Tensor
     readout: Tensor
+    any_order: AnyOrder | None
 
     def __init__(
         self,
@@ -78,8 +80,8 @@ class FractionalDiffusion(nn.Module):
         clock = self.time_step * torch.arange(1, self.scheme.steps + 1, dtype=torch.float64, device="cpu")
         loads = amplitude * _project_source(source, clock, self.degree)
         # The constant mode feels no diffusion, so it is the same for every member.
-        average = self.scheme.response(loads.new_zeros(1), loads[:, 0])[0]
-        loads = loads[:, 1:]
+        constant, loads = loads[:, 0].clone(), loads[:, 1:]
+        average = self.scheme.response(loads.new_zeros(1), constant)[0]
         separated = _separate(loads) if fast else None
         expansion = separated and fit_expansion(self.scheme, separated[0], self.time_step, self.order)
         self.fast = expansion is not None
@@ -89,6 +91,7 @@ class FractionalDiffusion(nn.Module):
         self.register_buffer("coefficients", coefficients)
         self.register_buffer("average", average.clone())
         self.register_buffer("readout", square_basis(sensors, self.degree)[:, 1:].T.contiguous())
+        self.any_order = AnyOrder(self.time_step, times, constant, separated[0] if separated and self.fast else None)
         # glibc returns freed memory to the system until it has seen a larger block freed. Show it one, untouched,
         # or every call spends a third of its time in page faults for the same few megabytes.
         torch.empty(2**24, dtype=torch.uint8, device="cpu")
@@ -98,54 +101,124 @@ class FractionalDiffusion(nn.Module):
         """(points, 2) where the solver needs the diffusivity."""
         return self.stiffness.points
 
-    def forward(self, kappa: Tensor) -> Tensor:
+    def forward(self, kappa: Tensor, order: Tensor | float | None = None) -> Tensor:
         """Map (members, points) diffusivities to (members, times, sensors).
 
-        A member with a negative or non-finite diffusivity gives NaN, in its own row only.
-        """
-        return self._solve(kappa, self.readout)
+        A member with a negative or non-finite diffusivity, or an order outside (0, 1], gives NaN in its own row only.
 
-    def on_grid(self, kappa: Tensor, resolution: int = 41) -> Tensor:
-        """Map (members, points) diffusivities to (members, times, x, y) on a uniform grid."""
+        Args:
+            order: (members,) or one for all, in place of the solver's own. Autograd passes through it too.
+        """
+        return self._solve(kappa, order, self.readout)
+
+    def on_grid(self, kappa: Tensor, resolution: int = 41, order: Tensor | float | None = None) -> Tensor:
+        """Map (members, points) diffusivities, and any (members,) orders, to (members, times, x, y) on a grid."""
         check_integer("resolution", resolution, 2)
         grid = square_grid(torch.linspace(0, 1, resolution, dtype=torch.float64, device="cpu"))
-        return self._solve(kappa, square_basis(grid, self.degree)[:, 1:].T).unflatten(2, (resolution, resolution))
+        readout = square_basis(grid, self.degree)[:, 1:].T
+        return self._solve(kappa, order, readout).unflatten(2, (resolution, resolution))
 
     def extra_repr(self) -> str:
         return f"order={self.order}, degree={self.degree}, time_step={self.time_step}, fast={self.fast}"
 
-    def _solve(self, kappa: Tensor, readout: Tensor) -> Tensor:
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if not hasattr(self, "any_order"):  # earlier releases did not keep the source
+            self.any_order = None
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+        # A state brings its source for one order only. If that is not ours, no other order can be solved.
+        for name in ("loads", "average", "coefficients"):
+            own, stored = getattr(self, name), state_dict.get(prefix + name)
+            unknown = stored is None or own.is_meta or stored.is_meta
+            if not (unknown or matches(fingerprint(stored), fingerprint(own), single=True)):
+                self.any_order = None
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+    def _solve(self, kappa: Tensor, order: Tensor | float | None, readout: Tensor) -> Tensor:
         """Solve for (members, points) `kappa`, and evaluate with a (modes - 1, places) `readout`."""
         check_rows("kappa", kappa, len(self.points), "for each of solver.points")
         check_precision("kappa", kappa)
+        # Both comparisons are false for NaN.
+        valid = (kappa.amin(1) >= 0) & (kappa.amax(1) < 1e-6 * torch.finfo(kappa.dtype).max)
+        orders, fast, terms = None, self.fast, self.coefficients.shape[1]
+        if order is not None:
+            orders, series = _checked_orders(order, kappa), self._fitted().series
+            allowed = (orders > 0) & (orders <= 1)
+            valid, orders = valid & allowed, torch.where(allowed, orders, self.order)
+            fast, terms = (False, 0) if series is None else (True, series.shape[2])
         size, readout = self.stiffness.size, readout.to(kappa)
         # Stepping makes many more calls a chunk, and gains from larger ones.
-        held = size * (max(size, self.coefficients.shape[1]) if self.fast else max(size, self.scheme.steps) // 4)
-        in_place = kappa.device.type == "cpu" and is_scratch(kappa)
+        held = size * (max(size, terms) if fast else max(size, self.scheme.steps) // 4)
+        in_place = kappa.device.type == "cpu" and is_scratch(kappa) and (orders is None or is_scratch(orders))
         room = _CHUNK_VALUES["cpu" if kappa.device.type == "cpu" else "other"]
         chunk = max(8, room * (torch.get_num_threads() if in_place else 1) // held)
-        # Both comparisons are false for NaN.
-        valid = ((kappa.amin(1) >= 0) & (kappa.amax(1) < 1e-6 * torch.finfo(kappa.dtype).max))[:, None]
-        # The inverse of (K + s I) / 4 s is 4 B, which the expansion needs.
-        scale, loads, coefficients = 0.25 / self.shift.to(kappa), self.loads.to(kappa), self.coefficients.to(kappa)
         count, values, failures = max(1, math.ceil(len(kappa) / chunk)), [], []
-        for part, good in zip(kappa.tensor_split(count), valid.tensor_split(count), strict=True):
-            # A bad member is solved with kappa = 1, so that no NaN reaches a GPU's linalg or a gradient.
-            matrices = self.stiffness(part if in_place else torch.where(good, part, 1), scale)
-            matrices.diagonal(dim1=1, dim2=2).add_(0.25)
-            resolvents, failed = inverse(matrices)
-            if self.fast:
-                values.append((apply_expansion(resolvents, loads, coefficients) @ readout).transpose(0, 1))
-            else:
-                values.append(self._step(resolvents * scale, loads) @ readout)
+        # A bad member is solved with kappa = 1, so that no NaN reaches a GPU's linalg or a gradient.
+        parts = (kappa if in_place else torch.where(valid[:, None], kappa, 1)).tensor_split(count)
+        for part, own in zip(parts, [None] * count if orders is None else orders.tensor_split(count), strict=True):
+            modes, average, failed = self._expand(part, own) if fast else self._step(part, own)
+            values.append((modes @ readout).add_(average[..., None]))
             failures.append(failed)
-            del matrices, resolvents  # so that the next chunk gets the same memory, which is in the cache
-        bad = ~valid | torch.cat(failures)[:, None]
-        return torch.cat(values).add_(self.average.to(kappa)[:, None]).masked_fill_(bad[..., None], math.nan)
+        return torch.cat(values).masked_fill_((~valid | torch.cat(failures))[:, None, None], math.nan)
 
-    def _step(self, inverses: Tensor, loads: Tensor) -> Tensor:
-        """Return (members, times, modes - 1) solutions, from (members, modes - 1, modes - 1) inverses of K + s I."""
-        return self.scheme(lambda side: torch.bmm(side[:, None], inverses)[:, 0], loads, len(inverses))
+    def _expand(self, kappa: Tensor, orders: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+        """Solve on the fast path, for (members, points) `kappa` and any (members,) `orders`.
+
+        Returns:
+            (members, times, modes - 1) solutions, their (times,) or (members, times) means, and (members,) failures.
+        """
+        if orders is None:
+            shift, average, coefficients = self.shift.to(kappa), self.average.to(kappa), self.coefficients.to(kappa)
+        else:
+            shift, average, coefficients = self._fitted()(orders)
+        resolvents, failed = self._resolvents(kappa, shift)
+        return apply_expansion(resolvents, self.loads.to(kappa), coefficients), average, failed
+
+    def _step(self, kappa: Tensor, orders: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+        """Like `_expand`, by stepping through time."""
+        loads, memory = self.loads.to(kappa), None
+        if orders is None:
+            lead, average = self.shift.to(kappa), self.average.to(kappa)
+        else:
+            source = self._fitted()
+            loads = loads if source.profile is None else torch.outer(source.profile.to(kappa), loads)
+            lead, memory = l1_weights(orders, self.time_step, self.scheme.steps)
+            constant = source.constant.to(kappa)[:, None]
+            average = self.scheme(lead[:, None].reciprocal().mul, constant, len(kappa), memory)[..., 0]
+        resolvents, failed = self._resolvents(kappa, lead)
+        inverses = resolvents * (0.25 / lead[..., None, None])
+        modes = self.scheme(lambda side: torch.bmm(side[:, None], inverses)[:, 0], loads, len(kappa), memory)
+        return modes, average, failed
+
+    def _resolvents(self, kappa: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
+        """Return 4 s (K + s I)^-1 for (members, points) `kappa` and a 0-d or (members,) `shift`, and its failures."""
+        matrices = self.stiffness(kappa, 0.25 / shift[..., None, None])
+        matrices.diagonal(dim1=1, dim2=2).add_(0.25)
+        return inverse(matrices)
+
+    def _fitted(self) -> AnyOrder:
+        if self.any_order is None:
+            raise ValueError(
+                "order= needs the solver's source, got a solver that was saved by an earlier release or has loaded "
+                "the state of one with another source. Build it anew, with the arguments of the one that was saved."
+            )
+        self.any_order.fit()
+        return self.any_order
+
+
+def _checked_orders(given: Tensor | float, kappa: Tensor) -> Tensor:
+    """Return (members,) orders, with the dtype and device of (members, points) `kappa`."""
+    if not isinstance(given, Tensor):
+        if not hasattr(given, "__len__"):
+            check_number("order", given, 0, 1, "(]")
+        given = as_float64("order", given)
+    if given.is_complex() or given.shape not in ((), (len(kappa),)):
+        raise ValueError(
+            f"order must be one real number or have shape ({len(kappa)},), one for each row of kappa, "
+            f"got shape {tuple(given.shape)} of {given.dtype}."
+        )
+    return given.to(kappa).expand(len(kappa))
 
 
 def _checked_times(given: Any, time_step: float) -> Tensor:

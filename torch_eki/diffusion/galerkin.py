@@ -58,7 +58,11 @@ class Stiffness(nn.Module):
         self.register_buffer("layout", layout[1:, 1:].flatten(), persistent=False)
 
     def forward(self, kappa: Tensor, scale: Tensor | float = 1.0) -> Tensor:
-        """Map (members, points) diffusivities to (members, modes - 1, modes - 1) matrices, times a 0-d `scale`."""
+        """Map (members, points) diffusivities to (members, modes - 1, modes - 1) matrices.
+
+        Args:
+            scale: A factor on them all, or (members, 1, 1) factors.
+        """
         members, pairs, side = kappa.shape[0], self.along_x.shape[0], self.side
         summed_y = (kappa.reshape(members * side, side) @ self.along_y.to(kappa)).view(members, 2 * side, pairs)
         sums = torch.bmm((scale * self.along_x.to(kappa)).expand(members, -1, -1), summed_y).flatten(1)

@@ -14,7 +14,8 @@ from .inverse import is_scratch
 from .l1 import L1Scheme
 
 TOLERANCE = 2e-11
-_NODE_COUNTS = (48, 192, 768)
+NODE_COUNTS = (48, 192, 768)
+CONVERGED = 0.8  # the share of a series that may be kept; the rest shows that it has converged
 
 
 def fit_expansion(scheme: L1Scheme, profile: Tensor, time_step: float, order: float) -> tuple[float, Tensor] | None:
@@ -26,31 +27,51 @@ def fit_expansion(scheme: L1Scheme, profile: Tensor, time_step: float, order: fl
     # Stiffness competes with time^-order, so the best shift lies between the horizon's and the step's.
     low, high = -order * math.log2(scheme.steps * time_step) - 1, math.log2(scheme.lead) + 1
     shifts = torch.logspace(low, high, min(16, math.ceil(2 * (high - low))), 2, dtype=torch.float64, device="cpu")
-    for count in _NODE_COUNTS:
-        k = torch.arange(count, dtype=torch.float64, device="cpu")
-        angles = math.pi * (k + 0.5) / count
-        nodes = (angles / 2).cos().square()
-        eigenvalues = shifts[:, None] * (angles / 2).tan().square()
+    for count in NODE_COUNTS:
+        nodes = chebyshev_nodes(count)
+        eigenvalues = shifts[:, None] * (1 - nodes) / nodes
         h = scheme.response(eigenvalues.flatten(), profile).view(len(shifts), count, -1) / nodes[:, None]
-        coefficients = (2 / count) * (k[:, None] * angles).cos() @ h
-        coefficients[:, 0] /= 2
-        # The dropped coefficients bound the error. Each time is measured against its own size.
-        size = h.abs().amax(1, keepdim=True).clamp_min(1e-4 * h.abs().amax((1, 2), keepdim=True) + 1e-300)
-        tails = (coefficients.abs().flip(1).cumsum(1).flip(1) / size).amax(2)
-        terms = (tails > TOLERANCE).sum(1).clamp_min(2)
+        coefficients = chebyshev_transform(count) @ h
+        terms = terms_needed(coefficients / sizes(h))
         best = int(terms.argmin())
-        if terms[best] <= 0.8 * count:  # the rest shows that the series has converged
+        if terms[best] <= CONVERGED * count:
             return float(shifts[best]), coefficients[best, : terms[best]].T.contiguous()
     return None
 
 
+def chebyshev_nodes(count: int) -> Tensor:
+    """Return the (count,) Chebyshev nodes of (0, 1), in falling order."""
+    return (_angles(count) / 2).cos().square()
+
+
+def chebyshev_transform(count: int) -> Tensor:
+    """Return the (count, count) matrix from values at the nodes to coefficients of the polynomials T_k(2 x - 1)."""
+    matrix = (2 / count) * (torch.arange(count, device="cpu")[:, None] * _angles(count)).cos()
+    matrix[0] /= 2
+    return matrix
+
+
+def sizes(values: Tensor) -> Tensor:
+    """Return the (n, 1, times) sizes against which errors in (n, nodes, times) `values` are measured."""
+    return values.abs().amax(1, keepdim=True).clamp_min(1e-4 * values.abs().amax((1, 2), keepdim=True) + 1e-300)
+
+
+def terms_needed(coefficients: Tensor) -> Tensor:
+    """Return the (n,) lengths at which to cut (n, terms, times) relative `coefficients`. The rest bounds the error."""
+    return (coefficients.abs().flip(1).cumsum(1).amax(2) > TOLERANCE).sum(1).clamp_min(2)
+
+
+def _angles(count: int) -> Tensor:
+    return math.pi * (torch.arange(count, dtype=torch.float64, device="cpu") + 0.5) / count
+
+
 def apply_expansion(resolvents: Tensor, load: Tensor, coefficients: Tensor) -> Tensor:
-    """Return (times, members, modes) solutions.
+    """Return (members, times, modes) solutions.
 
     Args:
         resolvents: (members, modes, modes), 4 B. They may be overwritten.
         load: (modes,) the source's shape in space.
-        coefficients: (times, terms).
+        coefficients: (times, terms), or (members, times, terms).
     """
     members = resolvents.shape[0]
     # Row vectors, because batched vector-matrix products are faster than matrix-vector ones.
@@ -58,6 +79,6 @@ def apply_expansion(resolvents: Tensor, load: Tensor, coefficients: Tensor) -> T
     doubled = resolvents if is_scratch(resolvents) else resolvents.clone()
     doubled.diagonal(dim1=1, dim2=2).sub_(2)  # 2 (2 B - I), for T_(k+1) = 2 x T_k - T_(k-1)
     terms.append(torch.bmm(terms[0] / 2, doubled))
-    for _ in range(2, coefficients.shape[1]):
+    for _ in range(2, coefficients.shape[-1]):
         terms.append(torch.baddbmm(terms[-2], terms[-1], doubled, beta=-1))
-    return (coefficients @ torch.stack(terms).flatten(1)).view(len(coefficients), members, len(load))
+    return torch.bmm(coefficients.expand(members, -1, -1), torch.cat(terms, 1))
