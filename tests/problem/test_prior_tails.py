@@ -152,7 +152,7 @@ def test_data_that_say_nothing_leave_the_priors_quantiles(given):
         (stats.gamma, "frozen"),
         (stats.gamma(-1), "invalid"),
         (d.TransformedDistribution(d.Gamma(1.0, 1.0), d.AbsTransform()), "continuous"),
-        (d.Gamma(torch.ones(2, 2), 1.0), "Flatten"),
+        (d.MultivariateNormal(torch.ones(2, 2), torch.eye(2)), "Flatten"),
         (2.5, "torch_eki.fix"),
     ],
 )

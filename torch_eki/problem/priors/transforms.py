@@ -3,6 +3,7 @@
 Every tensor argument has shape (members, size).
 """
 
+import inspect
 import math
 import warnings
 from functools import cached_property
@@ -13,6 +14,7 @@ import torch
 from torch import Tensor, distributions, nn
 
 from ...storage.fingerprint import Fingerprint
+from .modes import principal_modes
 from .truncated_normal import normal_cdf
 
 if TYPE_CHECKING:
@@ -24,10 +26,20 @@ _STEP = 1e-5  # in a latent variable, for the slope of a map that is computed ou
 
 
 class Transform(nn.Module):
-    """The map for `size` parameters, whose physical values lie strictly between `low` and `high`."""
+    """The map for `size` parameters, whose physical values lie strictly between `low` and `high`.
+
+    It has two steps. `mix` is linear, and gives each parameter's normal score under its own marginal prior.
+    `from_scores` maps each score to its parameter.
+
+    Attributes:
+        correlated: Whether `mix` is other than the identity.
+        shape: As the distribution had it.
+    """
 
     low: Tensor
     high: Tensor
+    correlated = False
+    shape: tuple[int, ...]
 
     def __init__(self, size: int, **values: Tensor | float) -> None:
         super().__init__()
@@ -38,9 +50,18 @@ class Transform(nn.Module):
 
     def forward(self, latent: Tensor, dtype: torch.dtype) -> Tensor:
         """Return physical values in `dtype`. The bounds hold after rounding, and nothing overflows."""
-        return _inside(self._physical(latent), self.low, self.high, dtype)
+        return self.from_scores(self.mix(latent), dtype)
 
-    def _physical(self, latent: Tensor) -> Tensor:
+    def mix(self, latent: Tensor) -> Tensor:
+        return latent
+
+    def unmix(self, scores: Tensor) -> Tensor:
+        return scores
+
+    def from_scores(self, scores: Tensor, dtype: torch.dtype) -> Tensor:
+        return _inside(self._physical(scores), self.low, self.high, dtype)
+
+    def _physical(self, scores: Tensor, /) -> Tensor:
         raise NotImplementedError
 
     def to_latent(self, physical: Tensor) -> Tensor:
@@ -49,6 +70,18 @@ class Transform(nn.Module):
     def standardize(self, physical: Tensor) -> Tensor:
         """Return the variables in which polynomial chaos is a polynomial."""
         return self.to_latent(physical)
+
+    def signature(self, latent: Tensor) -> Tensor:
+        """Return numbers that tell this prior from another, at three `latent` points."""
+        return self(latent, torch.float64)
+
+    def importance(self) -> Tensor:
+        """Return the (size,) share of the scores' variance that each latent variable carries."""
+        return torch.full_like(self.low, 1 / self.size)
+
+    def principal(self) -> tuple[Tensor, Tensor | None]:
+        """Return the (size,) falling shares of orthonormal latent directions, and those as rows. None is the axes."""
+        return self.importance(), None
 
 
 class NormalTransform(Transform):
@@ -73,9 +106,39 @@ class LogNormalTransform(NormalTransform):
 class CorrelatedTransform(Transform):
     loc: Tensor
     factor: Tensor
+    _principal: tuple[Tensor, ...] | None = None
 
-    def _physical(self, latent: Tensor) -> Tensor:
-        return self.loc + latent @ self.factor.T
+    @property
+    def correlated(self) -> bool:  # type: ignore[override]
+        return bool(self.factor.tril(-1).any())
+
+    @property
+    def scale(self) -> Tensor:
+        return self.factor.norm(dim=1)
+
+    def forward(self, latent: Tensor, dtype: torch.dtype) -> Tensor:
+        return _inside(self.loc + latent @ self.factor.T, self.low, self.high, dtype)
+
+    def mix(self, latent: Tensor) -> Tensor:
+        return latent @ self.factor.T / self.scale
+
+    def unmix(self, scores: Tensor) -> Tensor:
+        return torch.linalg.solve_triangular(self.factor.T, scores * self.scale, upper=True, left=False)
+
+    def _physical(self, scores: Tensor) -> Tensor:
+        return torch.addcmul(self.loc, self.scale, scores)
+
+    def importance(self) -> Tensor:
+        return (self.factor / self.scale[:, None]).square().mean(0)
+
+    def principal(self) -> tuple[Tensor, Tensor | None]:
+        if not self.correlated:
+            return self.importance(), None
+        if self._principal is None:
+            mixing = (self.factor / self.scale[:, None]).to("cpu", torch.float64)
+            self._principal = principal_modes(mixing.T @ mixing / self.size, 0)
+        shares, directions = self._principal
+        return shares.to(self.loc), directions.to(self.loc)
 
     def to_latent(self, physical: Tensor) -> Tensor:
         return torch.linalg.solve_triangular(self.factor.T, physical - self.loc, upper=True, left=False)
@@ -143,10 +206,10 @@ class QuantileTransform(Transform):
         self.fingerprint = Fingerprint("prior", torch.stack([lower, upper]))
         self.register_buffer("slack", 1e-6 * (lower.abs() + upper.abs()), persistent=False)
 
-    def forward(self, latent: Tensor, dtype: torch.dtype) -> Tensor:
-        values, far = super().forward(latent, dtype), latent.abs() > _TAIL
+    def from_scores(self, scores: Tensor, dtype: torch.dtype) -> Tensor:
+        values, far = super().from_scores(scores, dtype), scores.abs() > _TAIL
         if far.any() and (law := self.distribution.law):
-            tails = _from_normal(law, latent.where(far, 0))
+            tails = _from_normal(law, scores.where(far, 0))
             return _inside(tails, *_ends(law, self.low), dtype).where(far, values)
         return values
 
@@ -235,7 +298,9 @@ def transform_for(label: str, given: object) -> Transform:
     while isinstance(given, distributions.Independent):
         given = given.base_dist
     try:
-        transform = _from_torch(given) if isinstance(given, distributions.Distribution) else _from_scipy(given)
+        flat, shape = _flattened(given)
+        transform = _from_torch(flat) if isinstance(flat, distributions.Distribution) else _from_scipy(flat)
+        transform.shape = shape if math.prod(shape) == transform.size else (transform.size,)
         round_trip = _round_trip(transform)
     except NotImplementedError:
         advice = (
@@ -245,10 +310,10 @@ def transform_for(label: str, given: object) -> Transform:
         )
         raise TypeError(
             f"{label} must be a multivariate normal, or a continuous scalar torch distribution or frozen SciPy one, "
-            f"got {type(getattr(given, 'dist', given)).__name__}. {advice}"
+            f"or a GaussianField, got {type(getattr(given, 'dist', given)).__name__}. {advice}"
         ) from None
     except ValueError as error:
-        raise ValueError(f"{label} must describe one number or a vector with a proper density, but {error}.") from None
+        raise ValueError(f"{label} must describe one number or an array with a proper density, but {error}.") from None
     if not (round_trip.isfinite().all() and (round_trip[0] != round_trip[1]).all()):
         raise ValueError(f"{label} must have finite arguments and a positive width, got {given}.")
     return transform
@@ -265,6 +330,27 @@ def _size(shape: tuple[int, ...]) -> int:
     return math.prod(shape)
 
 
+def _flattened(given: Any) -> tuple[Any, tuple[int, ...]]:
+    """Return a distribution of a matrix as that of a vector, where its arguments allow, and the shape that it had."""
+    if isinstance(given, distributions.Distribution):
+        shape = tuple(given.batch_shape + given.event_shape)
+        if len(shape) > 1 and not given.event_shape:
+            names = [name for name in inspect.signature(type(given)).parameters if name != "validate_args"]
+            arguments: dict[str, Any] = {name: getattr(given, name, None) for name in names}
+            if all(isinstance(value, Tensor) for value in arguments.values()):
+                given = type(given)(**{name: value.expand(shape).flatten() for name, value in arguments.items()})
+        return given, shape
+    if not any(kind.__module__.startswith("scipy.stats") for kind in type(given).__mro__):
+        raise NotImplementedError
+    if not (hasattr(given, "dist") and hasattr(given, "kwds")):
+        return given, ()
+    shape = np.broadcast_shapes(*map(np.shape, [*given.args, *given.kwds.values()]))
+    if len(shape) > 1:
+        keywords = {name: np.broadcast_to(value, shape).flatten() for name, value in given.kwds.items()}
+        given = given.dist(*(np.broadcast_to(value, shape).flatten() for value in given.args), **keywords)
+    return given, shape
+
+
 def _from_torch(given: distributions.Distribution) -> Transform:
     size = _size(given.batch_shape + given.event_shape)
     try:
@@ -277,8 +363,6 @@ def _from_torch(given: distributions.Distribution) -> Transform:
 
 
 def _from_scipy(given: Any) -> Transform:
-    if not any(kind.__module__.startswith("scipy.stats") for kind in type(given).__mro__):
-        raise NotImplementedError
     from scipy import stats
 
     from .laws import scipy_law
