@@ -29,6 +29,9 @@ hydra:
   sweep:
     dir: outputs/${now:%Y-%m-%d_%H-%M-%S}_${eki.token:}_sweep
     subdir: ${eki.job_folder:${eki.job_name:${hydra.job.num},${hydra.sweep.dir},${hydra.overrides.task}},${hydra.sweep.dir}}
+  callbacks:
+    announcement:
+      _target_: torch_eki.app.running.launching.Announcement
   job_logging:
     formatters:
       simple:

@@ -14,11 +14,17 @@ problem:
     batch_size: null
     constants: {} # one that is named like a prior fixes that parameter
     command: null
-    input_file: parameters.txt
-    output_file: output.txt
+    folder: null # the model's files, which stand in each solve's folder
+    input_file: parameters.txt # or a list of them
+    output_file: output.txt # or a list of them
     output_columns: null # measured column: the program's column, by name or by number from 1
     interpolate: null # data column: the program's column
-    template: null
+    column_by: null # a data column that names the program's column for each row
+    drawdown: null # true, or {since, where}: an earlier value of the program's column minus this one
+    change: null # the same with the opposite sign
+    template: null # or a list of them
+    grid: null # the program's own coarser grid, for which fields are averaged in blocks
+    average: null # arithmetic, geometric or harmonic; the default is geometric for a log-normal field
     workers: 1
     slurm: null # true, or submitit's settings such as {partition: cpu, timeout_min: 30}: each solve is a Slurm job
     timeout: null

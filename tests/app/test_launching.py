@@ -1,6 +1,7 @@
 """What the launchers ask for, where a sweep's jobs go, and which device each gets."""
 
 import os
+import re
 import shutil
 from contextlib import ExitStack
 from pathlib import Path
@@ -44,7 +45,9 @@ def test_the_slurm_preset_asks_for_what_the_jobs_use(overrides, expected, simula
     with pytest.raises(SystemExit):
         cli(simulator.problem, "launcher=slurm", *overrides)  # without -m
     assert (asked["cpus_per_task"], asked["gpus_per_node"], asked["slurm_max_num_timeout"]) == expected
-    assert "Jobs that were submitted go on" in capsys.readouterr().err
+    printed = capsys.readouterr()
+    assert "Jobs that were submitted go on" in printed.err
+    assert re.search(f"asks Slurm for {expected[0]} cores?, {expected[1] or 'no'} GPU, 8 GB, 120 minutes", printed.out)
 
 
 @pytest.mark.parametrize(

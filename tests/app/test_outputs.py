@@ -13,6 +13,7 @@ from jobs import events, hparams, runs, table
 import torch_eki as eki
 from torch_eki.app.reading import config
 from torch_eki.app.reading.case import Case
+from torch_eki.app.reading.settings import build_method
 from torch_eki.app.writing import report_figures, spreadsheets
 from torch_eki.app.writing.board import Board
 from torch_eki.app.writing.recorder import Recorder
@@ -124,7 +125,8 @@ def test_posterior_shows_its_noise_and_its_test_and_has_no_update_rule(cli):
 def record(folder, problem, result, *overrides, varied=None):
     settings = config.compose("figures=false", *overrides)
     Path(folder).mkdir(parents=True)
-    with Recorder(Case(problem), settings, Path(folder), None, varied or {}) as recorder:
+    method = build_method(settings["method"], problem)
+    with Recorder(Case(problem), settings, Path(folder), None, varied or {}, method) as recorder:
         recorder.add(0, result, False)
         recorder.finish()
 

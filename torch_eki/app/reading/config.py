@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import hydra
+import yaml
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import DictConfig, OmegaConf
 
@@ -17,6 +18,17 @@ _PACKAGE = Path(__file__).resolve().parents[2]
 # A wheel holds the configs inside the package, and a checkout holds them beside it.
 FOLDER = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 SWEEP_FILE = "multirun.yaml"
+BY_TARGET = "by_target"  # the option of method and update that has no key but _target_
+
+
+def packaged(name: str) -> dict[str, Any]:
+    """Return the content of one of our config files, such as "method/ampc", with nothing resolved."""
+    return yaml.load((FOLDER / f"{name}.yaml").read_bytes(), getattr(yaml, "CSafeLoader", yaml.SafeLoader))
+
+
+def options(group: str) -> list[str]:
+    """Return the names of our configs in a group."""
+    return sorted(file.stem for file in (FOLDER / group).glob("*.yaml"))
 
 
 def compose(*overrides: str) -> dict[str, Any]:

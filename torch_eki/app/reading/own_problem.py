@@ -19,7 +19,6 @@ from ...simulators.combined import with_fixed
 from ...simulators.workers import open_workers
 from . import own_data, own_fractional, own_model, own_noise
 from .case import Case, Forecast
-from .examples import field_on_grid
 from .experiments import Experiment, constants_of, experiments_of
 from .own_data import Data, Inputs
 from .own_forecast import new_inputs
@@ -172,19 +171,9 @@ def _refuse_refixing(experiment: Experiment, shared: dict[str, Any], priors: dic
 def _fractional_case(
     section: dict[str, Any], inputs: Inputs, columns: tuple[str, ...], device: Any, dtype: torch.dtype, problem: Any
 ) -> Case:
-    field, default = field_on_grid(own_fractional.field_section(section["model"]))
-    prior, row = Prior(default), {}
-    if section["priors"]:
-        parameters = read_parameters(section["priors"], {}, ())
-        prior, row = parameters.prior, parameters.row
-        if len(row) != field.dimension:
-            raise ValueError(
-                f"problem.priors must give the field's {field.dimension} parameters, got {len(row)}. "
-                f"Write size: {field.dimension} in one prior, or leave the priors out."
-            )
+    prior, row, field = own_fractional.unknowns(section)
     forward, batch_size = own_fractional.fractional(section["model"], inputs, device, dtype)
-    held: Any = with_fixed(field, row)
-    return Case(problem(with_fixed(forward, row), prior, batch_size), columns, field=held)
+    return Case(problem(with_fixed(forward, row), prior, batch_size), columns, field=field)
 
 
 def _forecast(measured: list[_Measured], build: Builder, cov: np.ndarray | None) -> Forecast | None:

@@ -4,8 +4,7 @@ Going through the config store, and not through --config-dir, lets the file have
 it to the workers of every launcher.
 """
 
-import io
-import logging
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,62 +16,68 @@ from omegaconf.errors import OmegaConfBaseException
 
 from ...problem.problem import InverseProblem
 from ...tables.decoding import decode
-from . import config, limits
+from . import config, keys, targets
+from .as_typed import load_yaml
 from .own_noise import may_be_unknown
-from .settings import check_choice, check_keys
-
-log = logging.getLogger("torch_eki")
+from .settings import check_choice, file_keys
 
 _NAME = "problem_file"
 _MAX_BYTES = 1_000_000
 _GROUPS = ("method", "update", "launcher")
+_IMPLIED = ("direct", "posterior")  # for noise that is known and normal, and for any other
 
 
-def register(path: Path) -> str:
-    """Check the file's keys, store it with Hydra, and return its config name."""
+def register(path: Path, folders: Sequence[Path] = ()) -> str:
+    """Check the file's keys, store it with Hydra, and return its config name. `folders` hold the user's configs."""
     content = _read(path)
-    known = _packaged("config") | _packaged("own_problem") | {"hydra": None}
-    del known["defaults"]
     try:
-        _check_section("the file", content, known | dict.fromkeys(_GROUPS))
+        keys.check_section("the file", content, keys.defaults() | dict.fromkeys(("hydra", *_GROUPS)), prefix="")
         if not content.get("problem"):
             raise ValueError("Expected a problem section with model, priors, data and noise_std, got none.")
-        chosen = {group: _choose(group, content[group], path) for group in _GROUPS if content.get(group) is not None}
+        given = [group for group in _GROUPS if content.get(group) is not None]
+        chosen = {group: _choose(group, content[group], path, folders) for group in given}
     except (TypeError, ValueError) as error:
         raise ValueError(f"{path}: {error}") from None
     content = {key: value for key, value in content.items() if key not in _GROUPS}
     content["problem"]["base"] = str(path.absolute().parent / str(content["problem"].get("base", ".")))
-    # Settled in `method_and_update`, once the data are read. This guess lets method.budget=... be given as usual.
-    implied = "posterior" if _may_need_posterior(content["problem"]) else "direct"
-    ConfigStore.instance().store(f"{_NAME}_base", {"defaults": ["own_problem", "_self_", {"override method": implied}]})
-    defaults: list[Any] = [f"{_NAME}_base", "_self_"]
+    # Settled in `method_section`, once the data are read. This guess lets method.budget=... be given as usual.
+    implied = _IMPLIED[_may_need_posterior(content["problem"])]
+    store = ConfigStore.instance().store
+    store(f"{_NAME}_choices", {"implied": implied, "groups": list(chosen)})
+    store(f"{_NAME}_base", keys.defaults() | {"hydra": config.packaged("config")["hydra"]})
+    groups = {"example": None, "method": implied, "update": "regularizing", "launcher": None}
+    groups |= {group: name for group, (name, _) in chosen.items()}
+    defaults: list[Any] = [f"{_NAME}_base", *({group: name} for group, name in groups.items()), "_self_"]
     for group, (name, options) in chosen.items():
         if options:  # These apply whenever their own name is chosen, also on the command line, and never otherwise.
             hidden = f"hydra/{_NAME}_{group}_{name}"  # --help lists no group under hydra/
-            ConfigStore.instance().store(name, options, group=hidden)
+            store(name, options, group=hidden)
             defaults.append({f"optional {hidden}@{group}": f"${{{group}}}"})
-    defaults += [{f"override {group}": name} for group, (name, _) in chosen.items()]
-    ConfigStore.instance().store(_NAME, {"defaults": defaults, **content})
+    store(_NAME, {"defaults": [*defaults, {"experiment": None}], **content})  # an experiment changes the file
     return _NAME
 
 
-def method_and_update(settings: dict[str, Any], problem: InverseProblem) -> dict[str, Any]:
-    """Return the `method` and `update` sections that apply in this job. Posterior takes no rule, and gets None.
-
-    If neither the problem file nor the command line names a method, it is the one that the noise calls for.
-    """
-    hydra, method = HydraConfig.get(), settings.get("method")
+def is_chosen(group: str) -> bool:
+    """Say whether this job's command line or problem file has a word about `group`."""
+    hydra = HydraConfig.get()
     named = {override.lstrip("+~").partition("=")[0] for override in hydra.overrides.task}
     if hydra.job.config_name == _NAME:
-        stored: Any = OmegaConf.to_container(ConfigStore.instance().load(f"{_NAME}.yaml").node)
-        named |= {key.removeprefix("override ") for one in stored["defaults"] if isinstance(one, dict) for key in one}
-        if not any(key.partition(".")[0] == "method" for key in named):
-            method = _packaged("method/direct" if problem.noise.known_normal else "method/posterior")
-    if not (isinstance(method, dict) and method.get("name") == "posterior"):
-        return {"method": method, "update": settings.get("update")}
-    if any(key.partition(".")[0] == "update" for key in named):
-        log.warning("Note: update does not apply to method=posterior, and is ignored.")
-    return {"method": method, "update": None}
+        named |= set(_choices().groups)
+    return any(key.partition(".")[0] == group for key in named)
+
+
+def method_section(settings: dict[str, Any], problem: InverseProblem) -> Any:
+    """Return the `method` that applies in this job. If nobody chose one for a problem file, the noise decides."""
+    hydra = HydraConfig.get()
+    if hydra.job.config_name != _NAME or is_chosen("method"):
+        return settings.get("method")
+    if settings.get("method") != config.packaged(f"method/{_choices().implied}"):  # an experiment has changed it
+        return settings.get("method")
+    return config.packaged(f"method/{_IMPLIED[not problem.noise.known_normal]}")
+
+
+def _choices() -> Any:
+    return ConfigStore.instance().load(f"{_NAME}_choices.yaml").node
 
 
 def _may_need_posterior(problem: dict[str, Any]) -> bool:
@@ -90,10 +95,8 @@ def _read(path: Path) -> Any:
     # Text pasted from a web page is often indented with no-break spaces.
     text = decode(path, path.read_bytes(), None).replace("\u00a0", " ")
     try:
-        limits.check_aliases(text)
-        content = OmegaConf.to_container(OmegaConf.load(io.StringIO(text)))
-        limits.check_interpolations(content)
-        return content
+        content = load_yaml(text)
+        return OmegaConf.to_container(OmegaConf.create(content)) if isinstance(content, dict) else content
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         raise ValueError(
@@ -106,23 +109,16 @@ def _read(path: Path) -> Any:
         raise ValueError(f"{path}, {error}") from None
 
 
-def _packaged(name: str) -> dict[str, Any]:
-    return yaml.safe_load((config.FOLDER / f"{name}.yaml").read_text(encoding="utf-8"))
-
-
-def _check_section(where: str, given: Any, known: dict[str, Any]) -> None:
-    """Refuse unknown keys, because a misspelt one would silently leave its default in force."""
-    check_keys(where, given, known)
-    for key, value in given.items():
-        if isinstance(known[key], dict) and known[key]:
-            _check_section(key if where == "the file" else f"{where}.{key}", value, known[key])
-
-
-def _choose(group: str, given: Any, path: Path) -> tuple[str, dict[str, Any]]:
-    """Split `method: ampc` or `method: {name: ampc, degree: 1}` into the name and its settings."""
+def _choose(group: str, given: Any, path: Path, folders: Sequence[Path]) -> tuple[str, dict[str, Any]]:
+    """Split `method: ampc` or `method: {name: ampc, degree: 1}` into the option's name and its settings."""
     options = dict(given) if isinstance(given, dict) and group != "launcher" else {"name": given}
-    name = options.pop("name", None)
-    check_choice(f"The name of {group}", name, sorted(file.stem for file in (config.FOLDER / group).glob("*.yaml")))
-    for key in {"surrogate", "solves"} & {key for key, value in options.items() if value is not None}:
+    for key in file_keys(options):
         options[key] = str(path.absolute().parent / str(options[key]))
+    if targets.KEY in options:
+        if ".py:" in str(options[targets.KEY]):
+            options[targets.KEY] = str(path.absolute().parent / options[targets.KEY])
+        return config.BY_TARGET, options
+    name = options.pop("name", None)
+    own = [file.stem for folder in folders for file in (folder / group).glob("*.yaml")]
+    check_choice(f"The name of {group}", name, sorted({*config.options(group), *own} - {config.BY_TARGET}))
     return name, options

@@ -25,6 +25,7 @@ from ... import (
 )
 from ...ensemble.methods.base import Method
 from ...ensemble.updates.base import UpdateRule
+from . import targets
 
 log = logging.getLogger("torch_eki")
 
@@ -63,25 +64,66 @@ def check_keys(where: str, given: Any, allowed: Collection[str]) -> None:
 
 
 def build(where: str, section: Any, kinds: Mapping[str, Callable[..., T]], *arguments: Any) -> T:
-    """Call the one of `kinds` that the section's `name` picks, with `arguments` and the section's other keys."""
-    if not isinstance(section, Mapping):
-        raise TypeError(f"{where} must have a name, one of {', '.join(kinds)}, and its settings, got {section!r}.")
-    check_choice(f"{where}.name", section.get("name"), kinds)
-    kind, options = kinds[section["name"]], {key: value for key, value in section.items() if key != "name"}
-    check_keys(where, section, ["name", *list(inspect.signature(kind).parameters)[len(arguments) :]])
+    """Call the section's `_target_`, or the one of `kinds` that its `name` picks, with `arguments` and its keys."""
+    if not isinstance(section, Mapping) or not {"name", targets.KEY} & set(section):
+        raise TypeError(
+            f"{where} must have a name, one of {', '.join(kinds)}, or a {targets.KEY}, and its settings, "
+            f"got {section!r}."
+        )
+    if targets.KEY in section:
+        kind = targets.locate(f"{where}.{targets.KEY}", section[targets.KEY])
+    else:
+        check_choice(f"{where}.name", section["name"], kinds)
+        kind = kinds[section["name"]]
+    taken = list(inspect.signature(kind).parameters.values())[len(arguments) :]
+    ours = {"name", targets.KEY, "_convert_"} - {one.name for one in taken}
+    given = {key: value for key, value in section.items() if key not in ours}
+    if not any(one.kind is one.VAR_KEYWORD for one in taken):
+        check_keys(where, given, ["name", *(one.name for one in taken if one.name != "name")])
+    options = targets.instantiated(where, given)
     try:
         return kind(*arguments, **options)
     except (TypeError, ValueError) as error:
-        raise type(error)(f"In {where}: {error}") from None
+        raise (TypeError if isinstance(error, TypeError) else ValueError)(f"In {where}: {error}") from None
+
+
+def named(section: Mapping[str, Any], built: object, kinds: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a section with the `name` under which reports show it. Its own label stays, unless that is one of ours."""
+    if targets.KEY not in section or section.get("name") not in (None, *kinds):
+        return dict(section)
+    ours = [name for name, kind in kinds.items() if kind is type(built)]
+    return {**section, "name": ours[0] if ours else type(built).__name__}
+
+
+def build_update(section: Any) -> UpdateRule:
+    """Build the rule."""
+    update = build("update", section, UPDATES)
+    if not isinstance(update, UpdateRule):
+        advice = " Choose it as method._target_." if isinstance(update, Method | Posterior) else ""
+        raise TypeError(f"update._target_ must give a torch_eki.UpdateRule, got {update!r:.200}.{advice}")
+    return update
+
+
+def file_keys(section: Any) -> set[str]:
+    """Return the keys of a method's section that name an earlier run's file. Another class may mean them otherwise."""
+    if not isinstance(section, Mapping):
+        return set()
+    given = {key for key in ("surrogate", "solves") if section.get(key) is not None}
+    return {key for key in given if targets.KEY not in section or str(section[key]).endswith(".pt")}
 
 
 def build_method(section: Any, problem: InverseProblem) -> Method | Posterior:
     """Build the method, loading the files of earlier runs that it names."""
-    if isinstance(section, Mapping) and section.get("surrogate") is not None:
+    files = file_keys(section)
+    if "surrogate" in files:
         section = {**section, "surrogate": PolynomialChaos.load(str(section["surrogate"]), problem.prior)}
-    if isinstance(section, Mapping) and section.get("solves") is not None:
+    if "solves" in files:
         section = {**section, "solves": _earlier_solves(str(section["solves"]), problem.prior.names)}
-    return build("method", section, METHODS)
+    method = build("method", section, METHODS)
+    if not isinstance(method, Method | Posterior):
+        advice = " Choose it as update._target_." if isinstance(method, UpdateRule) else ""
+        raise TypeError(f"method._target_ must give a torch_eki.Method, got {method!r:.200}.{advice}")
+    return method
 
 
 def _earlier_solves(path: str, names: Sequence[str]) -> tuple[Tensor, Tensor]:

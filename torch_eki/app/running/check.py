@@ -1,20 +1,15 @@
 """torch-eki check: one solve at the prior's centre, drawn against the data."""
 
 import logging
-import math
 import time
 from pathlib import Path
-from typing import Any
 
-import torch
 from torch import Tensor
 
-from ...arguments import as_float64
 from ...errors import InversionError
 from ...problem.problem import InverseProblem
 from ...results.estimates import counted
-from ...simulators.base import MemberModel
-from ...solving.calls import as_outputs
+from ...solving.further_solves import solve_once
 from ..reading.case import Case, Forecast
 from ..writing.figures import write_check
 
@@ -33,8 +28,7 @@ def check_case(case: Case, folder: Path) -> None:
     ]
     log.info("One solve at the prior's centre: %s%s", ", ".join(shown), ", ..." * (problem.prior.dimension > _NAMED))
     started = time.perf_counter()
-    with torch.no_grad():
-        outputs = _solve(problem, problem.forward, centre, len(problem.observations))
+    outputs = solve_once(problem, problem.forward, centre)
     log.info("It took %.3g s.", time.perf_counter() - started)
     data, found = (values.cpu().view(-1, len(case.columns)) for values in (problem.observations, outputs))
     failed = 0
@@ -55,23 +49,8 @@ def check_case(case: Case, folder: Path) -> None:
 def _check_forecast(problem: InverseProblem, forecast: Forecast, centre: Tensor) -> None:
     """Solve (1, parameters) `centre` at the new inputs too, whose faults would otherwise show only after the fit."""
     log.info("One more solve, for the forecast's %s", counted(forecast.shape[0], "row"))
-    with torch.no_grad():
-        outputs = _solve(problem, forecast.model, centre, size := math.prod(forecast.shape))
-    if outputs.numel() != size:
-        raise InversionError(f"Expected {size} outputs for the forecast, got {outputs.numel()}.")
+    outputs = solve_once(problem, forecast.model, centre, forecast.shape)
     log.info("Its values are %s", _span(outputs.flatten()))
-
-
-def _solve(problem: InverseProblem, model: Any, parameters: Tensor, size: int) -> Tensor:
-    """Map (1, parameters) to (size,) outputs."""
-    if not isinstance(model, MemberModel):
-        returned = model(parameters.to(problem.model_device))
-        own = model is problem.forward
-        return as_outputs(problem, returned, 1)[0] if own else as_float64("The model's output", returned)
-    ((_, solved),) = model.solve_each({0: parameters.cpu()}, problem.prior.names, size, None)
-    if solved.cause is not None:
-        raise InversionError(f"The solve failed: {solved.cause}")
-    return solved.outputs[0]
 
 
 def _span(values: Tensor) -> str:

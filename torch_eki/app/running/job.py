@@ -10,25 +10,24 @@ from typing import Any, NamedTuple
 import torch
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from ... import PC, InversionError, Posterior, Result
+from ... import PC, InversionError, Result
 from ...arguments import check_flag, check_integer
 from ...inversion import lockstep
 from ...inversion.run import Run
 from ...simulators.accidents import accident_in
 from ...storage.files import replacing
 from ...storage.lock import InUse, Lock
-from ..reading import config
+from ..reading import config, keys, problem_file, targets
 from ..reading.case import Case
 from ..reading.devices import choose_device, claim_gpu, needs_cpu
 from ..reading.examples import example_case
 from ..reading.own_problem import own_case
-from ..reading.problem_file import method_and_update
-from ..reading.settings import UPDATES, build, build_method, check_choice
-from ..writing import summary
-from ..writing.console import shown
+from ..reading.settings import METHODS, UPDATES, build_method, build_update, check_choice, named
+from ..writing import streams, summary
+from ..writing.console import refused_by_system, resume_setting, shown
 from ..writing.outputs import ERROR_FILE
 from ..writing.recorder import Recorder
 from .check import check_case
@@ -42,6 +41,7 @@ log = logging.getLogger("torch_eki")
 
 def run_job(given: DictConfig) -> None:
     """Run the job that Hydra has set up. A failure is also written to its folder, where reports find it."""
+    streams.prepare_logs()
     hydra = HydraConfig.get()
     folder = Path(hydra.runtime.output_dir)
     sweep = Path(hydra.sweep.dir) if hydra.mode == RunMode.MULTIRUN else None
@@ -57,9 +57,9 @@ def run_job(given: DictConfig) -> None:
         (folder / ERROR_FILE).unlink(missing_ok=True)
         varied = config.varied(sweep, hydra.overrides.task) if sweep else {}
         place = _Place(folder, sweep, int(hydra.job.num) if sweep else 0, varied)
-        _run(config.plain(given), place)
+        _run(_settings(given), place)
     except (Exception, Cancelled) as error:
-        message = _explain(error, folder, f"hydra.{kind}.dir={shown(sweep or folder)}")
+        message = _explain(error, folder, resume_setting(folder, sweep))
         # A refusal that left an earlier run's results alone does not make that run a failure.
         refused = isinstance(error, ValueError | TypeError) and earlier is not None and earlier == _written(folder)
         if not (refused or isinstance(error, InUse)):
@@ -73,6 +73,20 @@ def run_job(given: DictConfig) -> None:
         )  # which any launcher can send
     finally:
         lock.release()
+
+
+def _settings(given: DictConfig) -> dict[str, Any]:
+    """Check and resolve a job's settings, and make the modules that they may name importable."""
+    hydra = HydraConfig.get()
+    sources = [Path(source.path) for source in hydra.runtime.config_sources if source.schema == "file"]
+    folders = [folder for folder in sources if folder != config.FOLDER]
+    if sources[:1] == [config.FOLDER]:
+        keys.check_shadowed(folders, hydra.runtime.choices, str(hydra.job.config_name).removesuffix(".yaml"))
+    unresolved: Any = OmegaConf.to_container(given)
+    settings = keys.completed(config.plain(given), unresolved)
+    base = [Path(str(settings["problem"]["base"])).absolute()] if settings.get("problem") else []
+    targets.search([*base, Path(hydra.runtime.cwd), *folders])
+    return settings
 
 
 class _Place(NamedTuple):
@@ -110,8 +124,9 @@ def _explain(error: BaseException, folder: Path, resume: str) -> str:
         return str(error).replace(str(folder / "job"), shown(folder))
     if isinstance(error, Cancelled):
         return f"Slurm ended the job.{advice}"
-    if isinstance(error, OSError) and accident_in(error) is error:
-        return f"{error.strerror}{f': {error.filename}' if error.filename else ''}{advice}"
+    in_folder = isinstance(error, PermissionError) and Path(str(error.filename)).is_relative_to(folder)
+    if isinstance(error, OSError) and (in_folder or accident_in(error) is error):
+        return f"{refused_by_system(error)}{advice}"
     frames = traceback.extract_tb(error.__traceback__)
     ours = Path(frames[-1].filename).is_relative_to(Path(__file__).parents[2])
     if isinstance(error, OmegaConfBaseException) or (
@@ -123,7 +138,6 @@ def _explain(error: BaseException, folder: Path, resume: str) -> str:
 
 class _Job:
     def __init__(self, settings: dict[str, Any], place: _Place, stack: ExitStack, cpu: bool) -> None:
-        settings = {"check": False, "algebra_device": None} | settings  # which a user's own config may lack
         for key, least in (("seed", 0), ("repeats", 1), ("threads", 1)):
             check_integer(key, settings[key], least)
         for key in ("share_surrogate", "checkpoint", "figures", "check"):
@@ -142,7 +156,7 @@ class _Job:
     def _build_case(self) -> Case:
         example, problem, dtype = (
             self.settings.get("example"),
-            self.settings["problem"],
+            self.settings.get("problem"),
             _DTYPES[self.settings["dtype"]],
         )
         if (example is None) == (problem is None):
@@ -152,8 +166,9 @@ class _Job:
             )
         algebra_device = self.settings["algebra_device"] and torch.device("cpu")
         if example is not None:
-            return example_case(example, self.device, dtype, algebra_device)
-        return own_case(problem, self.device, dtype, self.folder, self.stack, algebra_device)
+            ours = {key: example[key] for key in keys.of_examples() & set(example)}  # without the user's variables
+            return example_case(ours, self.device, dtype, algebra_device)
+        return own_case(self.settings["problem"], self.device, dtype, self.folder, self.stack, algebra_device)
 
     def run(self) -> None:
         if self.case.groups is not None:
@@ -162,16 +177,24 @@ class _Job:
         if self.settings["check"]:
             check_case(self.case, self.folder)
             return
-        settings, place = self.settings, self.place
-        settings |= method_and_update(settings, self.case.problem)
-        self.method = build_method(settings["method"], self.case.problem)
-        self.update = None if isinstance(self.method, Posterior) else build("update", settings["update"], UPDATES)
-        self.recorder = self.stack.enter_context(Recorder(self.case, settings, self.folder, place.sweep, place.varied))
+        self._choose_algorithm()
+        recorder = Recorder(self.case, self.settings, self.folder, self.place.sweep, self.place.varied, self.method)
+        self.recorder = self.stack.enter_context(recorder)
         self._repeat()
+
+    def _choose_algorithm(self) -> None:
+        """Build the method and its rule, and leave in the settings the sections that apply."""
+        section = problem_file.method_section(self.settings, self.case.problem)
+        self.method = build_method(section, self.case.problem)
+        self.update = build_update(self.settings.get("update")) if self.method.takes_rule else None
+        rule = self.update and named(self.settings["update"], self.update, UPDATES)
+        self.settings = self.settings | {"method": named(section, self.method, METHODS), "update": rule}
+        if self.update is None and problem_file.is_chosen("update"):
+            log.warning("Note: update does not apply to method=%s, and is ignored.", self.settings["method"]["name"])
 
     def _repeat(self) -> None:
         settings = self.settings
-        self.recorder.announce(self.place.number, self.method, self.update)
+        self.recorder.announce(self.place.number, self.update)
         seeds = list(range(settings["seed"], settings["seed"] + settings["repeats"]))
         width = lockstep.width(self.case.problem, self.method, settings["ensemble_size"])
         first, shared = None, False

@@ -7,10 +7,12 @@ from typing import Any
 
 import yaml
 from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from ...inversion.description import LIMITS
+from ...results.estimates import counted
 from ..reading import config
 
 # A job carries on from its checkpoints when these change, so it keeps its folder unless the sweep varies them.
@@ -19,6 +21,7 @@ _FREE = (
     *("repeats", "figures", "check", "checkpoint", "threads", "device", "algebra_device", "max_failed_fraction"),
     *("problem.base", "problem.model.workers", "problem.model.timeout", "problem.model.slurm"),
 )
+_NAMED_REQUESTS = ("partition", "account", "qos", "constraint", "cpus_per_gpu", "mem_per_cpu", "mem_per_gpu")
 
 
 def _values(root: DictConfig, key: str) -> list[Any]:
@@ -83,6 +86,28 @@ def _same_job(first: dict[str, Any], second: dict[str, Any], swept: set[str]) ->
 
 def _read(path: Path) -> Any:
     return yaml.load(path.read_bytes(), getattr(yaml, "CSafeLoader", yaml.SafeLoader))
+
+
+class Announcement(Callback):
+    """Says what a submission asks of Slurm, before its jobs wait in the queue for it."""
+
+    def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
+        asked = config.hydra.launcher
+        if not str(asked.get("_target_")).endswith("SlurmLauncher"):
+            return
+        gpus = [f"{key}={asked[key]}" for key in ("gres", "gpus_per_task") if asked.get(key)]
+        parts = [
+            counted(asked.cpus_per_task or 1, "core"),
+            *([counted(asked.gpus_per_node, "GPU")] if asked.gpus_per_node else [] if gpus else ["no GPU"]),
+            *gpus,
+            *([f"{asked.mem_gb} GB"] if asked.mem_gb else []),
+            f"{asked.timeout_min} minutes",
+            *(f"{key}={asked[key]}" for key in ("nodes", "tasks_per_node") if asked[key] != 1),
+            *(f"{key}={asked[key]}" for key in _NAMED_REQUESTS if asked.get(key)),
+            *(f"{key}={value}" for key, value in asked.additional_parameters.items()),
+        ]
+        advice = "" if gpus or asked.gpus_per_node else " For a GPU, add device=cuda."
+        print(f"Each job asks Slurm for {', '.join(parts)}. Change these as hydra.launcher.KEY=VALUE.{advice}")
 
 
 def register() -> None:

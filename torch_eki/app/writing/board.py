@@ -1,10 +1,8 @@
 """A job's TensorBoard events."""
 
-import math
 import struct
-import textwrap
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,26 +10,17 @@ import torch
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.plugins.hparams import api_pb2, metadata
 from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData, SessionEndInfo, SessionStartInfo
-from torch.utils.tensorboard import SummaryWriter
+from torch.utils.tensorboard import summary as events
 
+from ... import Method, Posterior
+from ...board import FRONT, MISFIT, TARGET, EventFile, TensorBoard, add_scalars, verbatim
 from ...results import estimates
 from ...results.result import Iteration, Result
 from ..reading.case import Case
 from . import summary
 from .figures import side_by_side
 
-_TAGS = {
-    "misfit": "fit/misfit",
-    "target": "fit/target",
-    "regularization": "ensemble/alpha",
-    "spread": "ensemble/spread",
-    "surrogate_error": "surrogate/error",
-    "refinements": "surrogate/refinements",
-    "model_evaluations": "cost/true_solves",
-    "failures": "cost/failures",
-}
-# TensorBoard opens on the group whose name sorts first, and HParams on the first few series.
-_FRONT = "at_a_glance"
+# HParams opens on the first few series.
 _METRICS = ("relative_error", "misfit", "model_evaluations", "iterations", "seconds")
 _BAND = ("mean", "q20", "q80")
 # Every run has these columns in the HParams table, beside those that its sweep varies.
@@ -55,22 +44,22 @@ class Board:
         varied: The overrides in which the jobs of the sweep differ.
     """
 
-    def __init__(self, folder: Path, case: Case, settings: dict[str, Any], varied: dict[str, str]) -> None:
+    def __init__(
+        self, folder: Path, case: Case, settings: dict[str, Any], varied: dict[str, str], method: Method | Posterior
+    ) -> None:
         self.case, settings = case, summary.applied(settings)
-        self._tags = _TAGS
-        if settings["method.name"] == "posterior":
-            self._tags = _TAGS | {"surrogate_error": "posterior/test_error"}
         for stale in folder.glob("events.out.tfevents.*"):  # a resumed run writes its whole history again
             stale.unlink()
-        self.writer = SummaryWriter(str(folder))
-        layout = {"Fit": {"misfit and its target": ["Multiline", [_TAGS["misfit"] + "$", _TAGS["target"]]]}}
+        self.writer = EventFile(folder)
+        self._curves = TensorBoard(self.writer, case.problem, method)
+        layout = {"Fit": {"misfit and its target": ["Multiline", [MISFIT + "$", TARGET]]}}
         if settings["repeats"] > 1:
             layout["Mean of the repeats, with 20 % and 80 % quantiles"] = {
                 key: ["Margin", [f"repeats_band_{key}/{name}" for name in _BAND]]
                 for key in summary.CURVES
                 if key != "relative_error" or case.truth is not None
             }
-        self.writer.add_custom_scalars(layout)
+        self.writer.add_summary(events.custom_scalars(layout), 0)
 
         table: dict[str, Any] = {key: settings[key] for key in _NUMBERS if key in settings}
         table |= {name: "-" if settings.get(key) is None else str(settings[key]) for name, key in _TEXTS.items()}
@@ -83,27 +72,21 @@ class Board:
 
     def iteration(self, entry: Iteration) -> None:
         """Log one iteration of the first repeat."""
-        values = {tag: getattr(entry, key) for key, tag in self._tags.items()}
-        values["fit/relative_error"] = self.case.relative_error(entry.estimate)
-        front = ["fit/misfit", "fit/relative_error", "posterior/test_error", "cost/true_solves"]
-        if entry.noise_std is not None and (levels := self.case.problem.noise.levels):
-            tags = [f"fit/{name}" for name in levels.names]
-            values, front = values | dict(zip(tags, entry.noise_std.tolist(), strict=True)), front + tags[:2]
-        values |= {f"{_FRONT}/{tag.partition('/')[2]}": values.get(tag) for tag in front}
-        self._scalars(values, entry.iteration)
+        self._curves(entry)
+        error = self.case.relative_error(entry.estimate)
+        self._scalars(dict.fromkeys(["fit/relative_error", f"{FRONT}/relative_error"], error), entry.iteration)
         if self.case.field is not None:
             shown = (
                 [entry.estimate] if self.case.truth is None else [self.case.truth.to(entry.estimate), entry.estimate]
             )
             tag = "field/estimate" if self.case.truth is None else "field/truth_and_estimate"
             pixels = side_by_side(self.case.fields(torch.stack(shown)))
-            self.writer.add_image(tag, pixels, entry.iteration, dataformats="HWC")
+            self.writer.add_summary(events.image(tag, pixels, dataformats="HWC"), entry.iteration)
         self.writer.flush()
 
     def repeat(self, number: int, run: dict[str, Any]) -> None:
         """Log the outcome of one of several repeats."""
         self._scalars({f"repeats/{key}": run[key] for key in _METRICS}, number)
-        self.writer.flush()
 
     def image(self, tag: str, png: bytes) -> None:
         """Log a picture as it is on disk."""
@@ -113,11 +96,11 @@ class Board:
 
     def finish(self, first: Result, runs: Sequence[dict[str, Any]]) -> None:
         """Log the first repeat's table, the means for HParams, the warnings, and the bands over the repeats."""
-        self.writer.add_text("result", textwrap.indent(estimates.describe(first, "method=posterior"), "    "), 0)
+        self.writer.add_text("result", verbatim(estimates.describe(first, "method=posterior")), 0)
         self._scalars({f"final/{key}": summary.statistics([run[key] for run in runs])["mean"] for key in _METRICS}, 0)
         self._scalars({"final/warnings": sum(len(run["warnings"]) for run in runs)}, 0)
         if warnings := [f"Seed {run['seed']}: {text}" for run in runs for text in run["warnings"]]:
-            self.writer.add_text("warnings", "\n\n".join(warnings), 0)
+            self.writer.add_text("warnings", verbatim("\n".join(warnings)), 0)
         for key in runs[0]["history"] if len(runs) > 1 else ():
             band = summary.band(runs, key)
             for step in range(len(band["mean"])):
@@ -127,20 +110,14 @@ class Board:
         """End the run. Until then, and for ever if it is killed, HParams gives its status as unknown."""
         status = api_pb2.STATUS_SUCCESS if succeeded else api_pb2.STATUS_FAILURE
         end = SessionEndInfo(status=status, end_time_secs=time.time())
-        try:
-            self._session(metadata.SESSION_END_INFO_TAG, HParamsPluginData(session_end_info=end))
-        finally:
-            self.writer.close()
+        self._session(metadata.SESSION_END_INFO_TAG, HParamsPluginData(session_end_info=end))
 
     def _session(self, tag: str, data: HParamsPluginData) -> None:
         self._add(Summary.Value(tag=tag, metadata=metadata.create_summary_metadata(data), tensor=metadata.NULL_TENSOR))
 
     def _add(self, value: Summary.Value) -> None:
-        # add_hparams would open a second event file, after which TensorBoard stops following the first.
-        assert self.writer.file_writer is not None
-        self.writer.file_writer.add_summary(Summary(value=[value]), 0)
+        self.writer.add_summary(Summary(value=[value]), 0)
+        self.writer.flush()
 
-    def _scalars(self, values: dict[str, float | None], step: int) -> None:
-        for tag, value in values.items():
-            if value is not None and math.isfinite(value):
-                self.writer.add_scalar(tag, min(value, 1e38), step)  # events hold float32
+    def _scalars(self, values: Mapping[str, float | None], step: int) -> None:
+        add_scalars(self.writer, values, step)

@@ -1,7 +1,9 @@
 """What a job says on the console, and so in its log."""
 
+import errno
 import logging
 import math
+import re
 import shlex
 import sys
 import time
@@ -12,19 +14,56 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from hydra.core.override_parser.types import Quote, QuotedString
+
+from ... import Method, Posterior
 from ...results import estimates
 from ...results.estimates import counted
 from ...results.result import Iteration, Result
+from ...simulators.accidents import FULL_DISK
 from ...solving import progress
 from ..reading.case import Case
 from . import summary
 
 log = logging.getLogger("torch_eki")
 
+_HYDRAS_WORDS = ("null", "true", "false", "inf", "nan")
+
 
 def shown(path: Path) -> str:
     """Return a path as it would be typed."""
-    return shlex.quote(str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path))
+    return _for_shell(_nearby(path))
+
+
+def resume_setting(folder: Path, sweep: Path | None) -> str:
+    """Return the setting that leads back to a job's folder, with the quotes that Hydra and the shell each need."""
+    return _for_shell(f"hydra.{'sweep' if sweep else 'run'}.dir={for_hydra(_nearby(sweep or folder))}")
+
+
+def for_hydra(text: str) -> str:
+    """Write text so that Hydra reads it as that text, and not as a number, a list, a function or a sweep."""
+    if re.fullmatch(r"[A-Za-z_/][\w/.-]*", text, re.ASCII) and text.lower() not in _HYDRAS_WORDS:
+        return text
+    return QuotedString(re.sub(r"(\\*)\$\{", r"\1\1\\${", text), Quote.single).with_quotes()
+
+
+def refused_by_system(error: OSError) -> str:
+    """Say what the system refused, and what to do about it."""
+    advice = ""
+    if error.errno in FULL_DISK:
+        advice = " Free some space, or choose a folder on another disk."
+    elif error.errno in (errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOTDIR, errno.EEXIST):
+        advice = " Choose a folder that can be written, with hydra.run.dir=FOLDER (for a sweep, hydra.sweep.dir)."
+    return f"{error.strerror}{f': {error.filename}' if error.filename else ''}.{advice}"
+
+
+def _nearby(path: Path) -> str:
+    return (path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path).as_posix()
+
+
+def _for_shell(text: str) -> str:
+    """Quote text if it needs that. Double quotes are easier to read around Hydra's own, and Windows knows no others."""
+    return text if shlex.quote(text) == text else shlex.quote(text) if {*text} & {*'"$`\\!'} else f'"{text}"'
 
 
 @dataclass
@@ -35,6 +74,7 @@ class Console:
     settings: dict[str, Any]
     folder: Path
     sweep: Path | None
+    method: Method | Posterior
     _last_progress: float = field(default_factory=time.monotonic)
 
     @property
@@ -53,12 +93,12 @@ class Console:
 
     def announce(self, number: int, title: str) -> None:
         if number == 0:
-            root, kind = (self.sweep, "sweep") if self.sweep else (self.folder, "run")
+            root = self.sweep or self.folder
             log.info("Watch with: tensorboard --logdir %s", shown(root))
             if self.sweep:
                 log.info("Compare with: torch-eki report %s", shown(root))
             if self.settings["checkpoint"]:
-                log.info("If interrupted, resume by adding: hydra.%s.dir=%s", kind, shown(root))
+                log.info("If interrupted, resume by adding: %s", resume_setting(self.folder, self.sweep))
         if self.sweep is None:
             problem = self.case.problem
             sizes = counted(problem.prior.dimension, "parameter"), counted(problem.observed_count, "observation")
@@ -67,15 +107,15 @@ class Console:
     def iteration(self, entry: Iteration) -> None:
         if not self.verbose:
             return
-        rounds = self.settings["method"]["name"] == "posterior"
         error = self.case.relative_error(entry.estimate)
-        line = f"{'round' if rounds else 'iteration'} {entry.iteration:3d}  true solves {entry.model_evaluations:5d}"
+        line = f"{self.method.stage_name} {entry.iteration:3d}  true solves {entry.model_evaluations:5d}"
         line += f"  misfit {entry.misfit:9.4g}" + ("" if entry.target is None else f" (target {entry.target:.3g})")
         if entry.noise_std is not None:
             line += f"  noise {' '.join(f'{level:.3g}' for level in entry.noise_std.tolist()[:4])}"
         line += "" if error is None else f"  relative error {error:.4f}"
-        if rounds and entry.surrogate_error is not None and math.isfinite(entry.surrogate_error):
-            line += f"  test error {entry.surrogate_error:.3g}"
+        own_error = self.method.error_name != Method.error_name  # a surrogate's is of no use without its tolerance
+        if own_error and entry.surrogate_error is not None and math.isfinite(entry.surrogate_error):
+            line += f"  {self.method.error_name.rpartition('/')[2].replace('_', ' ')} {entry.surrogate_error:.3g}"
         line += f"  failed {entry.failures}" if entry.failures else ""
         bars = sys.modules.get("tqdm")
         with bars.tqdm.external_write_mode() if bars else nullcontext():  # lifts a bar out of the line's way
@@ -103,10 +143,9 @@ class Console:
             log.info("Forecasting, with %s", counted(solves, "further solve"))
 
     def forecast_failed(self) -> None:
-        root, kind = (self.sweep, "sweep") if self.sweep else (self.folder, "run")
         log.info("The forecast failed, but the fit is saved in %s", shown(self.folder))
         if self.settings["checkpoint"]:
-            log.info("To forecast again without fitting again, add: hydra.%s.dir=%s", kind, shown(root))
+            log.info("To forecast again without fitting again, add: %s", resume_setting(self.folder, self.sweep))
 
     def conclude(self, first: Result, runs: Sequence[dict[str, Any]], more_warnings: Sequence[str]) -> None:
         """End on one line that says how it went. `more_warnings` have not been shown yet."""

@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ... import plots
+from ... import Direct, Method, Posterior, plots
 from ...results.result import Iteration, Result
 from ...solving.progress import Progress
 from ..reading import config
@@ -27,10 +27,17 @@ class Recorder:
     """
 
     def __init__(
-        self, case: Case, settings: dict[str, Any], folder: Path, sweep: Path | None, varied: dict[str, str]
+        self,
+        case: Case,
+        settings: dict[str, Any],
+        folder: Path,
+        sweep: Path | None,
+        varied: dict[str, str],
+        method: Method | Posterior | None = None,
     ) -> None:
         self.case, self.settings, self.folder, self.varied = case, settings, folder, varied
-        self.console = Console(case, settings, folder, sweep)
+        self.method = method or Direct()
+        self.console = Console(case, settings, folder, sweep, self.method)
         self.runs: list[dict[str, Any]] = []
         self._board: Board | None = None
 
@@ -47,7 +54,7 @@ class Recorder:
         """Opened at first use, so that a run which is refused leaves an earlier one's files alone."""
         if self._board is None:
             (self.folder / summary.FILE).unlink(missing_ok=True)
-            self._board = Board(self.folder, self.case, config.flattened(self.settings), self.varied)
+            self._board = Board(self.folder, self.case, config.flattened(self.settings), self.varied, self.method)
         return self._board
 
     @property
@@ -55,9 +62,9 @@ class Recorder:
         """The argument of that name for `invert`."""
         return self.console.progress
 
-    def announce(self, number: int, method: object, update: object | None) -> None:
+    def announce(self, number: int, update: object | None) -> None:
         """Say what job `number` is about to do."""
-        self.console.announce(number, " with ".join(type(part).__name__ for part in (method, update) if part))
+        self.console.announce(number, " with ".join(type(part).__name__ for part in (self.method, update) if part))
 
     def iteration(self, entry: Iteration) -> None:
         """The callback for the first repeat."""

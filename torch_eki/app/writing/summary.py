@@ -12,6 +12,7 @@ from ...results import estimates
 from ...results.result import Result
 from ...storage.files import replacing
 from ..reading.case import Case
+from ..reading.settings import METHODS
 
 FILE = "summary.json"
 FORMAT = 1
@@ -58,7 +59,9 @@ def estimates_of(result: Result) -> list[dict[str, Any]]:
 
 def applied(settings: dict[str, Any]) -> dict[str, Any]:
     """Return flattened `settings` without those that their method ignores."""
-    if settings.get("method.name") != "posterior":
+    if settings.get("update", True) is not None and getattr(
+        METHODS.get(settings.get("method.name", "")), "takes_rule", True
+    ):
         return settings
     return {key: value for key, value in settings.items() if key.partition(".")[0] not in ("update", "ensemble_size")}
 
@@ -100,8 +103,7 @@ def read(folder: Path) -> dict[str, Any]:
                 run["seed"], run["stop_reason"], statistics([run[key] for key in MEASURES]), band([run], "misfit")
                 for row in run.get("estimates", ()):
                     row["parameter"], row["spread"], [float(row[key] or 0) for key in estimates.NUMBERS]
-            if content["settings"]["method"]["name"] != "posterior":
-                content["settings"]["update"]["name"]
+            content["settings"]["method"]["name"], (content["settings"]["update"] or {"name": None})["name"]
     except (ValueError, KeyError, TypeError, IndexError, AttributeError, OSError) as error:
         raise ValueError(f"{FILE} is damaged ({type(error).__name__}: {error})") from None
     if version != FORMAT:
