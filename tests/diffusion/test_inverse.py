@@ -54,3 +54,18 @@ def test_a_large_batch_has_the_right_slopes_and_can_be_transformed(solver):
     torch.testing.assert_close(torch.func.jvp(solver, (kappa,), (direction,))[1], difference, rtol=1e-6, atol=1e-9)
     torch.testing.assert_close(torch.func.vmap(solver)(torch.stack([kappa, direction]))[1], solver(direction))
     assert torch.autograd.grad(solver(kappa.requires_grad_()).sum(), kappa)[0].allclose(gradient)
+
+
+@given(st.floats(0.01, 1), st.integers(1, 6), st.floats(-3, 3))
+def test_the_adjoint_gives_the_gradient_of_stepping(order, degree, log_kappa):
+    fast, slow = (eki.FractionalDiffusion(uniform_grid(2), [0.02, 0.1], order, degree, fast=f) for f in (True, False))
+    kappa, weights = (10**log_kappa * randn(3, len(fast.points)).exp()).requires_grad_(), randn(3, 2, 4)
+    found, expected = (torch.autograd.grad(solver(kappa), kappa, weights)[0] for solver in (fast, slow))
+    assert (found - expected).abs().max() < 1e-6 * expected.abs().max()
+
+
+def test_the_adjoint_serves_a_whole_jacobian(solver):
+    kappa = randn(1, len(solver.points)).exp()
+    for vectorize in (False, True):
+        found = torch.autograd.functional.jacobian(solver, kappa, vectorize=vectorize)
+        torch.testing.assert_close(found, torch.func.jacrev(solver)(kappa))

@@ -172,8 +172,8 @@ class FractionalDiffusion(nn.Module):
             shift, average, coefficients = self.shift.to(kappa), self.average.to(kappa), self.coefficients.to(kappa)
         else:
             shift, average, coefficients = self._fitted()(orders)
-        resolvents, failed = self._resolvents(kappa, shift)
-        return apply_expansion(resolvents, self.loads.to(kappa), coefficients), average, failed
+        modes, failed = apply_expansion(self._shifted(kappa, shift), self.loads.to(kappa), coefficients)
+        return modes, average, failed
 
     def _step(self, kappa: Tensor, orders: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
         """Like `_expand`, by stepping through time."""
@@ -186,16 +186,16 @@ class FractionalDiffusion(nn.Module):
             lead, memory = l1_weights(orders, self.time_step, self.scheme.steps)
             constant = source.constant.to(kappa)[:, None]
             average = self.scheme(lead[:, None].reciprocal().mul, constant, len(kappa), memory)[..., 0]
-        resolvents, failed = self._resolvents(kappa, lead)
+        resolvents, failed = inverse(self._shifted(kappa, lead))
         inverses = resolvents * (0.25 / lead[..., None, None])
         modes = self.scheme(lambda side: torch.bmm(side[:, None], inverses)[:, 0], loads, len(kappa), memory)
         return modes, average, failed
 
-    def _resolvents(self, kappa: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
-        """Return 4 s (K + s I)^-1 for (members, points) `kappa` and a 0-d or (members,) `shift`, and its failures."""
+    def _shifted(self, kappa: Tensor, shift: Tensor) -> Tensor:
+        """Return the matrices (K + s I) / 4 s for (members, points) `kappa` and a 0-d or (members,) `shift` s."""
         matrices = self.stiffness(kappa, 0.25 / shift[..., None, None])
         matrices.diagonal(dim1=1, dim2=2).add_(0.25)
-        return inverse(matrices)
+        return matrices
 
     def _fitted(self) -> AnyOrder:
         if self.any_order is None:

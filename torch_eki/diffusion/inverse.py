@@ -12,9 +12,14 @@ from torch import Tensor
 _NARROWEST, _MOST_PIVOTS = 16, 6
 
 
+def is_traced() -> bool:
+    """Say whether `torch.func` or the compiler is following the code."""
+    return torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+
+
 def is_scratch(values: Tensor) -> bool:
     """Say whether `values` can be overwritten: neither autograd, `torch.func` nor the compiler is following them."""
-    return not (values.requires_grad or torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active())
+    return not (values.requires_grad or is_traced())
 
 
 def inverse(matrices: Tensor) -> tuple[Tensor, Tensor]:

@@ -10,8 +10,8 @@ import math
 import torch
 from torch import Tensor
 
-from .inverse import is_scratch
 from .l1 import L1Scheme
+from .terms import chebyshev_terms
 
 TOLERANCE = 2e-11
 NODE_COUNTS = (48, 192, 768)
@@ -65,20 +65,13 @@ def _angles(count: int) -> Tensor:
     return math.pi * (torch.arange(count, dtype=torch.float64, device="cpu") + 0.5) / count
 
 
-def apply_expansion(resolvents: Tensor, load: Tensor, coefficients: Tensor) -> Tensor:
-    """Return (members, times, modes) solutions.
+def apply_expansion(matrices: Tensor, load: Tensor, coefficients: Tensor) -> tuple[Tensor, Tensor]:
+    """Return (members, times, modes) solutions, and (members,) true where a matrix is not positive definite.
 
     Args:
-        resolvents: (members, modes, modes), 4 B. They may be overwritten.
+        matrices: (members, modes, modes), (K + s I) / 4 s. They may be overwritten.
         load: (modes,) the source's shape in space.
         coefficients: (times, terms), or (members, times, terms).
     """
-    members = resolvents.shape[0]
-    # Row vectors, because batched vector-matrix products are faster than matrix-vector ones.
-    terms = [torch.bmm((load / 4).expand(members, 1, -1), resolvents)]
-    doubled = resolvents if is_scratch(resolvents) else resolvents.clone()
-    doubled.diagonal(dim1=1, dim2=2).sub_(2)  # 2 (2 B - I), for T_(k+1) = 2 x T_k - T_(k-1)
-    terms.append(torch.bmm(terms[0] / 2, doubled))
-    for _ in range(2, coefficients.shape[-1]):
-        terms.append(torch.baddbmm(terms[-2], terms[-1], doubled, beta=-1))
-    return torch.bmm(coefficients.expand(members, -1, -1), torch.cat(terms, 1))
+    terms, failed = chebyshev_terms(matrices, load, coefficients.shape[-1])
+    return torch.bmm(coefficients.expand(len(matrices), -1, -1), terms), failed
