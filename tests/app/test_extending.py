@@ -1,12 +1,13 @@
 """The command with a user's own classes and configs."""
 
 import json
+import re
 import sys
 from pathlib import Path
 
 import pytest
 import torch
-from cases import example
+from cases import ROOT, example
 from jobs import runs, table
 
 import torch_eki as eki
@@ -60,7 +61,8 @@ def own_module(cli, monkeypatch):
     write("lab/model.py", "def line(slope, t):\n    return slope * t\n")
     write("lab/data.csv", "t,value\n1,2.1\n2,3.9\n3,6.0\n")
     yield
-    sys.modules.pop("own_rules", None)
+    for name in ("own_rules", "rules"):
+        sys.modules.pop(name, None)
 
 
 @pytest.mark.parametrize(
@@ -110,6 +112,23 @@ def test_a_config_dir_adds_an_example_and_an_experiment(cli):
     folders = sorted(Path("s").glob("?_*"))
     assert [settings(folder)["example"]["order"] for folder in folders] == [0.3, 0.9]
     assert runs(folders[0])[0]["misfit"] != runs(folders[1])[0]["misfit"]
+
+
+def test_the_manuals_configs_and_commands_run(cli):
+    page = (ROOT / "docs" / "extending.md").read_text()
+    blocks = re.findall(r"^```(\w+)\n(.*?)^```", page, re.MULTILINE | re.DOTALL)
+    write("rules.py", blocks[0][1].partition("\nprior =")[0])
+    for _, text in blocks:
+        if path := re.search(r"^# (conf/\S+)", text, re.MULTILINE):
+            write(path[1], text)
+    for line in "".join(text for language, text in blocks if language == "sh").splitlines():
+        cli(*line.split()[1:], "figures=false", "ensemble_size=20")
+    found = [settings(path.parent) for path in Path("outputs").rglob("summary.json")]
+    assert sorted((one["example"]["order"], one["update"]["name"]) for one in found) == [
+        *[(0.3, "HalfGain")] * 2,
+        (0.3, "esmda"),
+        (0.5, "HalfGain"),
+    ]
 
 
 def test_a_problem_file_takes_the_method_of_a_config_dir_or_of_an_experiment(cli):
