@@ -5,17 +5,20 @@ import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import torch
 from torch import distributions
 
 from ... import TruncatedNormal
-from ...arguments import as_float64, check_integer, check_number
-from ...problem.priors.prior import Prior
+from ...arguments import check_integer, check_number
+from ...problem.priors.gaussian_field import GaussianField
+from ...problem.priors.prior import Prior, element_names
 from ...simulators.combined import fixed_numbers
 from .experiments import Experiment
 from .limits import MAX_PARAMETERS
+from .own_fields import numbers, read_field
 from .settings import check_choice, check_keys
 
 log = logging.getLogger("torch_eki")
@@ -36,6 +39,7 @@ _DISTRIBUTIONS: dict[str, Any] = {
     "loguniform": _log_uniform,
     "truncated_normal": TruncatedNormal,
     "multivariate_normal": distributions.MultivariateNormal,
+    "field": GaussianField,
     "exponential": distributions.Exponential,
     "half_normal": distributions.HalfNormal,
     "half_cauchy": distributions.HalfCauchy,
@@ -67,8 +71,13 @@ class Parameters:
     row: dict[str, float]
 
 
-def read_parameters(section: Any, constants: dict[str, Any], experiments: Sequence[Experiment]) -> Parameters:
-    """Read the shared priors and each experiment's own. One of the shared `constants` fixes its namesake."""
+def read_parameters(
+    section: Any, constants: dict[str, Any], experiments: Sequence[Experiment], base: Path = Path()
+) -> Parameters:
+    """Read the shared priors and each experiment's own. One of the shared `constants` fixes its namesake.
+
+    Files are found from `base`.
+    """
     entries = _entries("problem.priors", section, "", not any(one.priors for one in experiments))
     for one in experiments:
         entries |= _entries(f"problem.experiments.{one.name}.priors", one.priors, f"{one.name}.", False)
@@ -76,30 +85,32 @@ def read_parameters(section: Any, constants: dict[str, Any], experiments: Sequen
     row: dict[str, float] = {}
     for name, (where, given) in entries.items():
         if isinstance(given, dict):
-            free[name] = distribution(where, given)
-            numbers = [math.nan] * Prior({name: free[name]}).dimension
+            prior = free[name] = distribution(where, given, base)
+            shape = tuple(prior.event_shape) if isinstance(prior, GaussianField) else Prior({name: prior}).shapes[name]
+            values = [math.nan] * math.prod(shape)
         elif isinstance(given, int | float | list) and not isinstance(given, bool):
-            numbers = fixed_numbers(where, given)
+            values = fixed_numbers(where, given)
+            shape = (len(values),)
         else:
             raise TypeError(
                 f"{where} must look like {{distribution: uniform, low: 0, high: 1}}, or be a number that fixes it, "
                 f"got {given!r}."
             )
         if name in constants:
-            held = fixed_numbers(f"problem.model.constants.{name}", constants[name], len(numbers))
-            if name not in free and held != numbers:
+            held = fixed_numbers(f"problem.model.constants.{name}", constants[name], len(values))
+            if name not in free and held != values:
                 raise ValueError(
                     f"Expected one value for {name}, got {given} in {where} and {constants[name]} in "
                     "problem.model.constants. Set it in one place."
                 )
-            numbers = held
+            values = held
             if free.pop(name, None) is not None:
                 log.info(
                     "%s is held at %s by problem.model.constants, and its prior is not used.", name, constants[name]
                 )
-        if len(row) + len(numbers) > MAX_PARAMETERS:
+        if len(row) + len(values) > MAX_PARAMETERS:
             raise ValueError(f"problem.priors must have at most {MAX_PARAMETERS:,} parameters, got more with {name}.")
-        row |= {name if len(numbers) == 1 else f"{name}[{i}]": number for i, number in enumerate(numbers)}
+        row |= zip(element_names(name, shape), values, strict=True)
     if not free:
         raise ValueError("problem.priors must leave a parameter to estimate, got all of them fixed.")
     return Parameters(Prior(free), row)
@@ -114,10 +125,12 @@ def _entries(where: str, section: Any, prefix: str, required: bool) -> dict[str,
     return {prefix + name: (f"{where}.{name}", given) for name, given in section.items()}
 
 
-def distribution(where: str, given: dict[str, Any]) -> Any:
-    """Build the torch or SciPy distribution that `{distribution: name, arguments}` describes."""
+def distribution(where: str, given: dict[str, Any], base: Path = Path()) -> Any:
+    """Build the distribution that `{distribution: name, arguments}` describes. Files are found from `base`."""
     given = dict(given)
     name, kind, allowed = _kind(f"{where}.distribution", str(given.pop("distribution", None)).lower())
+    if name == "field":
+        return read_field(where, given, base)
     check_keys(where, given, [*allowed, "size", *(["median"] if name == "lognormal" else [])])
     if "median" in given:
         check_number(f"{where}.median", given["median"])
@@ -128,7 +141,9 @@ def distribution(where: str, given: dict[str, Any]) -> Any:
     if isinstance(size, int) and size > MAX_PARAMETERS:
         raise ValueError(f"{where}.size must be at most {MAX_PARAMETERS:,}, got {size:,}.")
     defaults = {"loc": 0} if scipy else {}  # so that `size` has an argument to act on
-    arguments = {key: as_float64(f"{where}.{key}", value) for key, value in (defaults | given).items()}
+    arguments = {key: numbers(f"{where}.{key}", value, base) for key, value in (defaults | given).items()}
+    if name == "multivariate_normal":
+        return _multivariate_normal(where, arguments, size)
     try:
         if size is not None:
             check_integer("size", size, 1)
@@ -136,6 +151,27 @@ def distribution(where: str, given: dict[str, Any]) -> Any:
         return kind(**{key: value.numpy() if scipy else value for key, value in arguments.items()})
     except (TypeError, ValueError, RuntimeError) as error:
         raise ValueError(f"{where}: {name} takes {', '.join(allowed)}, got {given}. {error}") from None
+
+
+def _multivariate_normal(where: str, arguments: dict[str, torch.Tensor], size: Any) -> distributions.Distribution:
+    """Its errors name the fault, where torch's would print the matrix."""
+    if "loc" not in arguments or len(arguments) != 2:
+        raise ValueError(f"{where} must give loc and covariance_matrix, got {', '.join(arguments) or 'neither'}.")
+    loc, (key, matrix) = arguments.pop("loc"), arguments.popitem()
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or size not in (None, len(matrix)):
+        wanted = "square" if size is None else f"{size} x {size}"
+        raise ValueError(f"{where}.{key} must be a {wanted} matrix, got shape {tuple(matrix.shape)}.")
+    if loc.shape not in ((), (1,), (len(matrix),)) or not loc.isfinite().all():
+        raise ValueError(f"{where}.loc must be 1 or {len(matrix)} finite numbers, got shape {tuple(loc.shape)}.")
+    try:
+        return distributions.MultivariateNormal(loc.expand(len(matrix)), **{key: matrix})  # type: ignore[arg-type]
+    except (ValueError, RuntimeError):
+        wanted = (
+            "lower triangular, with a positive diagonal" if key == "scale_tril" else "symmetric and positive definite"
+        )
+        raise ValueError(
+            f"{where}.{key} must be {wanted}, got one that is not. If it was rounded, write it with more digits."
+        ) from None
 
 
 def _kind(where: str, spelt: str) -> tuple[str, Any, list[str]]:

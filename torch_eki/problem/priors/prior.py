@@ -51,7 +51,9 @@ class Prior(nn.Module):
         elif isinstance(given, Mapping):
             blocks = [_block(f"The prior of {name!r}", value) for name, value in given.items()]
             shapes = {str(name): block.shape for name, block in zip(given, blocks, strict=True)}
-            names = [one for name, block in zip(given, blocks, strict=True) for one in _names(str(name), block.shape)]
+            names = [
+                one for name, block in zip(given, blocks, strict=True) for one in element_names(str(name), block.shape)
+            ]
         else:
             if isinstance(given, list | tuple):
                 blocks = [_block(f"prior[{i}]", value) for i, value in enumerate(given)]
@@ -59,7 +61,7 @@ class Prior(nn.Module):
                 blocks = [_block("prior", given)]
             size = sum(block.size for block in blocks)
             shapes = {"theta": (blocks[0].shape if len(blocks) == 1 else ()) or (size,)}
-            names = _names("theta", shapes["theta"]) if size > 1 else ["theta[0]"] * size
+            names = element_names("theta", shapes["theta"]) if size > 1 else ["theta[0]"] * size
         if not names or len(set(names)) < len(names):
             repeated = [name for name, count in Counter(names).items() if count > 1 for _ in range(count)]
             raise ValueError(f"prior must have at least one parameter and distinct names, got {repeated[:10]}.")
@@ -191,7 +193,8 @@ def _block(label: str, given: object) -> Transform:
     return FieldTransform(given) if isinstance(given, GaussianField) else transform_for(label, given)
 
 
-def _names(name: str, shape: tuple[int, ...]) -> list[str]:
+def element_names(name: str, shape: tuple[int, ...]) -> list[str]:
+    """Return the name of each number in an array of this `shape`."""
     indices = product(*(map(str, range(side)) for side in shape))
     return [name] if math.prod(shape) == 1 else [f"{name}[{','.join(index)}]" for index in indices]
 
