@@ -27,6 +27,7 @@ from ..storage.journal import Journal, Solved
 from . import warden
 from .accidents import POLL_SECONDS, Abandoned, Killed, Recall, SolveFailed, accident_in, signals
 from .base import MemberModel
+from .names import as_names
 
 Task = Callable[[np.ndarray, Sequence[str]], Any]
 
@@ -150,6 +151,9 @@ class Adapter(MemberModel):
     def _task(self, names: Sequence[str]) -> Task:
         """Return what a worker calls with one member's (parameters,) values and their `names`."""
 
+    def with_keywords(self, shapes: Mapping[str, tuple[int, ...]]) -> "Adapter":
+        return self
+
     def __call__(self, parameters: Tensor, names: Sequence[str] | None = None) -> Tensor:
         """Map (members, parameters) to (members, outputs), with NaN in the rows that failed."""
         if not isinstance(parameters, Tensor) or parameters.ndim != 2 or not len(parameters):
@@ -165,6 +169,7 @@ class Adapter(MemberModel):
     def solve_each(
         self, members: Mapping[int, Tensor], names: Sequence[str], size: int | None, journal: Journal | None
     ) -> Generator[tuple[int, Solved], None, None]:
+        names = as_names(names)
         task, folder = self._task(names), journal.folder if journal else None
         recall = _recall(self.executor, folder)
         jobs = [_Job(task, i, row.numpy(), names, size, folder, recall, os.getpid()) for i, row in members.items()]

@@ -11,6 +11,10 @@ from ..storage.journal import Journal, Solved
 class MemberModel(ABC):
     """A forward model that solves members one by one, so that each can fail and be saved on its own."""
 
+    def with_keywords(self, shapes: Mapping[str, tuple[int, ...]]) -> "MemberModel":
+        """Return the same model, whose Python functions are given each prior by name and in its shape."""
+        return self
+
     @abstractmethod
     def solve_each(
         self, members: Mapping[int, Tensor], names: Sequence[str], size: int | None, journal: Journal | None

@@ -1,5 +1,8 @@
 """Models made of other models: with some parameters fixed, or with several experiments that share them."""
 
+import copy
+import functools
+import math
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
@@ -16,7 +19,9 @@ from ..problem.priors.prior import Prior
 from .accidents import SolveFailed
 from .adapter import Adapter, Task
 from .function import Function, in_columns
+from .names import Names, Shape, as_names
 from .opening import Cautious
+from .rounding import Format
 
 Model = Callable[..., Any]
 
@@ -54,7 +59,7 @@ def with_fixed(model: Model, row: Mapping[str, float]) -> Model:
     """Return the model of the parameters that are NaN in `row`, which has a value for each of `model`'s."""
     if not callable(model):
         raise TypeError(f"model must be a callable or an nn.Module, got {type(model).__name__}.")
-    held = ", ".join(f"{name}={value!r}" for name, value in row.items() if not np.isnan(value))
+    held = ", ".join(f"{name}={value!r}" for name, value in row.items() if not math.isnan(value))
     if not held:
         return model
     label = f"{getattr(model, 'label', None) or getattr(model, '__name__', type(model).__name__)} with {held}"
@@ -68,6 +73,7 @@ class _FixedBatch(nn.Module):
         super().__init__()
         self.model, self.row, self.label = model, list(row.values()), label
         self.free = np.flatnonzero(np.isnan(self.row)).tolist()
+        self.differentiable = getattr(model, "differentiable", False)
 
     def forward(self, parameters: Tensor, *inputs: Any) -> Any:
         """Fill (members, free) `parameters` up to all of the model's."""
@@ -82,6 +88,12 @@ class _FixedFunction(Function):
     def __init__(self, model: Function, row: Mapping[str, float], label: str) -> None:
         Adapter.__init__(self, model.executor, None)
         self._call, self.label = partial(_Filled.of(model, row)), label
+        self._whole = model, dict(row)
+
+    def with_keywords(self, shapes: Mapping[str, Shape]) -> Function:
+        other, (model, row) = copy.copy(self), self._whole
+        other._call = partial(_Filled.of(model.with_keywords(shapes), row))
+        return other
 
 
 class _FixedMembers(Cautious):
@@ -103,6 +115,14 @@ class _FixedMembers(Cautious):
         other.model = self.model.matched_with(axes) if isinstance(self.model, Cautious) else self.model
         return other
 
+    def with_keywords(self, shapes: Mapping[str, Shape]) -> Adapter:
+        other = self._copy()
+        other.model = self.model.with_keywords(shapes)
+        return other
+
+    def formats(self, names: Sequence[str]) -> list[Format]:
+        return _formats(self.model, list(self.row), _sources(as_names(self.row), as_names(names)))
+
     def _task(self, names: Sequence[str]) -> Task:
         return _Filled.of(self.model, self.row)
 
@@ -115,13 +135,25 @@ class _Filled:
 
     @classmethod
     def of(cls, model: Adapter, row: Mapping[str, float]) -> "_Filled":
-        return cls(model._task(tuple(row)), tuple(row), np.array(list(row.values())))
+        return cls(model._task(names := as_names(row)), names, np.array(list(row.values())))
 
     def __call__(self, values: np.ndarray, names: Sequence[str]) -> Any:
         whole, free = self.row.copy(), np.flatnonzero(np.isnan(self.row))
-        given = dict(zip(names, values, strict=True))  # perhaps in another order, or with other experiments' too
-        whole[free] = [given[self.names[i]] for i in free] if all(self.names[i] in given for i in free) else values
+        sources = _sources(as_names(self.names), as_names(names))[free]  # perhaps with other experiments' too
+        whole[free] = values[sources] if (sources >= 0).all() else values
         return self.task(whole, self.names)
+
+
+@functools.lru_cache(maxsize=32)
+def _sources(wanted: Names, given: Names) -> np.ndarray:
+    """Return the (wanted,) place of each name among those `given`, or -1."""
+    return np.array([given.columns.get(name, -1) for name in wanted], dtype=int)
+
+
+def _formats(model: Adapter, names: Sequence[str], sources: np.ndarray) -> list[Format]:
+    """Return the formats of an inner `model`, whose parameters `names` are the (names,) `sources` of an outer one."""
+    found = [one._replace(columns=sources[one.columns]) for one in getattr(model, "formats", lambda _: [])(names)]
+    return [one._replace(columns=one.columns[one.columns >= 0]) for one in found if (one.columns >= 0).any()]
 
 
 class Experiments(Cautious):
@@ -167,6 +199,23 @@ class Experiments(Cautious):
             other.models = {n: m.matched_with(axes) if isinstance(m, Cautious) else m for n, m in self.models.items()}
         return other
 
+    def with_keywords(self, shapes: Mapping[str, Shape]) -> Adapter:
+        other, keys = self._copy(), list(shapes)
+        routes = {name: route_to(name, self.others or list(self.models), keys) for name in self.models}
+        other.models = {
+            name: model.with_keywords({own: shapes[keys[at]] for own, at in routes[name].items()})
+            for name, model in self.models.items()
+        }
+        return other
+
+    def formats(self, names: Sequence[str]) -> list[Format]:
+        routes = {name: route_to(name, self.others or list(self.models), names) for name in self.models}
+        return [
+            one
+            for name, route in routes.items()
+            for one in _formats(self.models[name], list(route), np.array(list(route.values()), dtype=int))
+        ]
+
     def _task(self, names: Sequence[str]) -> Task:
         parts, used = [], set()
         for name, model in self.models.items():
@@ -174,7 +223,7 @@ class Experiments(Cautious):
             # A template need not hold every parameter, as long as some experiment's does.
             for unused in model.unused(list(route)) if hasattr(model, "unused") else ():
                 del route[unused]
-            parts.append((name, model._task(tuple(route)), route))
+            parts.append((name, model._task(own := as_names(route)), own, np.array(list(route.values()), dtype=int)))
             used |= set(route.values())
         if not self.others and (idle := [name for column, name in enumerate(names) if column not in used]):
             raise ValueError(f"Expected every parameter in some experiment's model, got no {', '.join(idle[:10])}.")
@@ -183,6 +232,8 @@ class Experiments(Cautious):
 
 def route_to(experiment: str, experiments: Sequence[str], names: Sequence[str]) -> dict[str, int]:
     """Return the names under which an experiment gets parameters, each with its place in `names`."""
+    if not experiments:
+        return dict(as_names(names).columns)
     shared, own = {}, {}
     for column, name in enumerate(names):
         owner = max((one for one in experiments if name.startswith(f"{one}.")), key=len, default=None)
@@ -195,15 +246,15 @@ def route_to(experiment: str, experiments: Sequence[str], names: Sequence[str]) 
 
 @dataclass(frozen=True)
 class _InTurn:
-    parts: list[tuple[str, Task, dict[str, int]]]
+    parts: list[tuple[str, Task, Names, np.ndarray]]  # each experiment, and the names and columns of its parameters
     join: Callable[[list[np.ndarray]], Any] | None
     columns: Axis | None
 
     def __call__(self, values: np.ndarray, names: Sequence[str]) -> Any:
         outputs = []
-        for name, task, route in self.parts:
+        for name, task, own, columns in self.parts:
             try:
-                returned = task(values[list(route.values())], tuple(route))
+                returned = task(values[columns], own)
             except SolveFailed as error:
                 raise SolveFailed(f"experiment {name}: {error}") from error
             outputs.append(self._arranged(name, returned))

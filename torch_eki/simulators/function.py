@@ -15,6 +15,8 @@ from ..arguments import as_float64, check_flag
 from ..problem import labels
 from .accidents import times_out
 from .adapter import Adapter, SolveFailed, Task
+from .names import Shape, as_names
+from .names import group_columns as group_columns
 
 _NAME = "The model's output"
 
@@ -26,6 +28,7 @@ class Function(Adapter):
         function: Maps a (parameters,) NumPy array to one number an observation, flat or in their shape.
             If the observations have labelled columns, it may return a mapping of these.
         keywords: Pass the parameters by the names of the prior instead, as function(k=..., ss=...).
+            A number comes as a float, and a vector or a field as an array in its shape.
         executor: Where the calls run. The default is here, one after the other.
         timeout: Seconds for one call. Python cannot stop a function, so a late call is abandoned in a
             background thread; use `Command` for a simulator that must be killed.
@@ -53,6 +56,12 @@ class Function(Adapter):
         matched = copy.copy(self)
         matched._axes = axes
         return matched
+
+    def with_keywords(self, shapes: Mapping[str, Shape]) -> "Function":
+        other = copy.copy(self)
+        function, _, timeout = self._call.args[:3]
+        other._call = partial(_call, function, True, timeout, shapes=dict(shapes))
+        return other
 
     def _task(self, names: Sequence[str]) -> Task:
         return self._call if self._axes is None else partial(_matched, self._call, self._axes)
@@ -99,8 +108,9 @@ def _call(
     timeout: float | None,
     values: np.ndarray,
     names: Sequence[str],
+    shapes: Mapping[str, Shape] | None = None,
 ) -> Any:
-    call = partial(_given, function, keywords, values, names)
+    call = partial(_given, function, _by_name(values, names, shapes or {}) if keywords else values)
     if timeout is None:
         return call()
     future: Future[Any] = Future()
@@ -117,26 +127,18 @@ def _call(
     return future.result()
 
 
-def _given(function: Callable[..., Any], keywords: bool, values: np.ndarray, names: Sequence[str]) -> Any:
+def _given(function: Callable[..., Any], given: np.ndarray | dict[str, Any]) -> Any:
     try:
-        return function(**_by_name(values, names)) if keywords else function(values)
+        return function(**given) if isinstance(given, dict) else function(given)
     except TypeError as error:
         if error.__traceback__ is None or error.__traceback__.tb_next is not None:
             raise  # the function took its arguments, and the fault lies inside
         advice = "It is given one array of all parameters. To pass them by name, set keywords=True"
-        if keywords:
-            advice = f"It is given the prior's names, {', '.join(list(group_columns(names))[:10])}, as keywords"
+        if isinstance(given, dict):
+            advice = f"It is given the prior's names, {', '.join(list(given)[:10])}, as keywords"
         raise SolveFailed(f"TypeError: {error}. {advice}") from None
 
 
-def group_columns(names: Sequence[str]) -> dict[str, list[int]]:
-    """Return the columns of each prior: "k[0]" and "k[1]" both belong to k."""
-    groups: dict[str, list[int]] = {}
-    for column, name in enumerate(names):
-        groups.setdefault(name.rpartition("[")[0] if name.endswith("]") else name, []).append(column)
-    return groups
-
-
-def _by_name(values: np.ndarray, names: Sequence[str]) -> dict[str, Any]:
-    groups = group_columns(names).items()
-    return {name: float(values[columns[0]]) if name in names else values[columns] for name, columns in groups}
+def _by_name(values: np.ndarray, names: Sequence[str], shapes: Mapping[str, Shape]) -> dict[str, Any]:
+    parts = as_names(names).split(values)
+    return {name: np.reshape(part, shapes[name]) if shapes.get(name) else part for name, part in parts.items()}

@@ -15,8 +15,9 @@ from ..problem.labels import Axis
 from ..storage.journal import Journal, Solved
 from ..tables.program import Unreadable
 from .adapter import Adapter
+from .rounding import Format
 
-_SHOWN_LINES, _SHOWN_WIDTH = 8, 120
+_SHOWN_FILES, _SHOWN_BYTES, _SHOWN_LINES, _SHOWN_WIDTH = 3, 2**16, 8, 120
 # An empty file, a bare message or too few numbers may be one solve's own failure. This many in a row are not.
 _DOUBTS = 3
 # Only text comes back from a worker or a journal, so the first words of a cause say what kind it is.
@@ -26,21 +27,36 @@ _REMEDIES = {
     "output_columns": "Set output_columns to the program's columns, by name or by number from 1. If it writes its "
     "own grid, also set interpolate.",
     "interpolate": "Set interpolate to the column that holds the program's own grid, such as its time.",
+    "column_by": "Let the program write that column, or correct the name in the data. Letter case does not matter.",
     "range": "Let the program cover the data's range, or check the column and its units in interpolate.",
 }
 
 
-def explained(error: Unreadable, cause: str, path: Path) -> str:
-    """Add to the `cause` of a failure the start of the unreadable file at `path`, and the remedy."""
+def explained(error: Unreadable, cause: str, paths: Sequence[Path]) -> str:
+    """Add to the `cause` of a failure the start of the unreadable files at `paths`, and the remedy."""
     lines = [(_CERTAIN if error.certain else _DOUBTFUL) + cause]
-    if path.is_file():
-        with path.open("rb") as file:
-            start = file.read(4096)
-        text = start.decode("utf-16" if start[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", "replace")
-        shown = [line.expandtabs()[:_SHOWN_WIDTH].rstrip() for line in text.splitlines() if line.strip()]
-        printable = ["".join(c if c.isprintable() else "?" for c in line) for line in shown[:_SHOWN_LINES]]
-        lines += [f"{path.name} starts with:", *(f"  | {line}" for line in printable)] if shown else []
+    for path in paths[:_SHOWN_FILES]:
+        if shown := quoted_lines(path)[:_SHOWN_LINES]:
+            lines += [f"{path.name} starts with:", *shown]
     return "\n".join([*lines, _REMEDIES[error.key]])
+
+
+def last_words(path: Path) -> str:
+    """Return the last lines that a program printed into `path`, to be added to the cause of its failure."""
+    shown = quoted_lines(path, end=True)[-_SHOWN_LINES:]
+    return "\n".join(["\nThe last lines that it printed were:", *shown, ""]) if shown else ""
+
+
+def quoted_lines(path: Path, end: bool = False) -> list[str]:
+    """Return the lines at the start or the `end` of a file that are not blank, cut and made safe to print."""
+    if not path.is_file():
+        return []
+    with path.open("rb") as file:
+        wide = file.read(2) in (b"\xff\xfe", b"\xfe\xff")
+        file.seek(max(0, path.stat().st_size - _SHOWN_BYTES) // 2 * 2 if end else 0)
+        text = file.read(_SHOWN_BYTES + 1).decode("utf-16" if wide else "utf-8-sig", "replace")
+    shown = [line.expandtabs()[:_SHOWN_WIDTH].rstrip() for line in text.splitlines() if line.strip()]
+    return ["  | " + "".join(c if c.isprintable() else "?" for c in line) for line in shown]
 
 
 @dataclass
@@ -72,6 +88,10 @@ class Cautious(Adapter):
     def matched_with(self, axes: Sequence[Axis]) -> Adapter:
         """Return the same model, with its columns in the order of observations with these `axes`."""
         return self
+
+    def formats(self, names: Sequence[str]) -> list[Format]:
+        """Return the placeholders that write some of the parameters `names` with a limited number of digits."""
+        return []
 
     def solve_each(
         self, members: Mapping[int, Tensor], names: Sequence[str], size: int | None, journal: Journal | None

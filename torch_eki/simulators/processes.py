@@ -6,12 +6,14 @@ import os
 import shutil
 import signal
 import subprocess
+import sys
 import tempfile
 import threading
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from . import warden
 from .accidents import (
@@ -26,9 +28,19 @@ from .accidents import (
     times_out,
 )
 
+PRINTED = ("stdout.txt", "stderr.txt")  # the files that take what a program prints
 _SETTLING_SECONDS = 0.05
+_BUSY_ATTEMPTS = 20
 _PROBE_BYTES = 8192
 _STDERR_TAIL = 4000
+
+
+def executable(path: Path) -> Path | None:
+    """Return the program at `path`. On Windows its name may leave out the suffix, as in ./simulate."""
+    suffixes = os.environ.get("PATHEXT", ".COM;.EXE;.BAT;.CMD").lower().split(";") if sys.platform == "win32" else []
+    endings = [""] if path.suffix.lower() in filter(None, suffixes) else [*filter(None, suffixes), ""]
+    candidates = (Path(f"{path}{ending}") for ending in endings)
+    return next((one for one in candidates if one.is_file() and os.access(one, os.X_OK)), None)
 
 
 @contextmanager
@@ -89,7 +101,7 @@ def _run(arguments: Sequence[str], folder: Path, timeout: float, recall: Recall 
     with warden.on_death(mark=mark):  # before the start, so that no moment is left uncovered
         try:
             with (folder / "stdout.txt").open("wb") as out, (folder / "stderr.txt").open("wb") as err:
-                process = subprocess.Popen(
+                process = _start(
                     arguments,
                     cwd=folder,
                     stdin=subprocess.DEVNULL,
@@ -109,6 +121,18 @@ def _run(arguments: Sequence[str], folder: Path, timeout: float, recall: Recall 
                     process.kill()
                     process.wait()
     return None if cut.is_set() and status else status
+
+
+def _start(arguments: Sequence[str], **options: Any) -> subprocess.Popen[bytes]:
+    """A program that was just copied counts as busy while a child that another thread is starting holds it open."""
+    for _ in range(_BUSY_ATTEMPTS):
+        try:
+            return subprocess.Popen(arguments, **options)
+        except OSError as error:
+            if error.errno != errno.ETXTBSY:
+                raise
+            time.sleep(_SETTLING_SECONDS)
+    return subprocess.Popen(arguments, **options)
 
 
 def _wait(process: subprocess.Popen[bytes]) -> int:

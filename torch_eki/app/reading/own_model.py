@@ -1,11 +1,11 @@
 """Builds a user's forward model from the `problem.model` section, for any rows of inputs."""
 
 import inspect
+import logging
 import math
-import sys
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -15,20 +15,36 @@ from torch import Tensor
 
 from ... import Command, Function
 from ...arguments import as_float64, check_flag, check_integer
+from ...problem.priors.prior import Prior
 from ...simulators.accidents import SolveFailed
+from ...simulators.adapter import Task
+from ...simulators.blocks import Blocks
 from ...simulators.combined import Experiments, route_to, with_fixed
-from ...simulators.function import group_columns
+from ...simulators.names import group_columns, stem
+from ...simulators.rounding import coarse_formats
+from ...solving.differentiable import Differentiable
 from ...storage.fingerprint import fingerprint
+from . import own_command
+from .experiments import constants_of
+from .own_command import interpolation as interpolation
+from .own_command import needed_inputs as needed_inputs
 from .own_data import Inputs
 from .own_function import Batched, Bound, load
 from .settings import check_keys
 
+log = logging.getLogger("torch_eki")
+
 _POOL = ("workers", "slurm", "timeout")
+_GRID = ("grid", "average")
 _KEYS = {
-    "function": ("batched", "batch_size", "constants", *_POOL),
-    "command": ("input_file", "output_file", "output_columns", "interpolate", "template", "constants", *_POOL),
+    "function": ("batched", "differentiable", "batch_size", "constants", *_GRID, *_POOL),
+    "command": (
+        *("folder", "template", "input_file", "constants", *_GRID, *_POOL),
+        *("output_file", "output_columns", "column_by", "interpolate", *own_command.DIFFERENCES),
+    ),
     "fractional": ("batch_size",),
 }
+_DEFAULTS = {"batched": False, "differentiable": False, "input_file": "parameters.txt", "output_file": "output.txt"}
 _UNSET: tuple[Any, ...] = (None, False, {}, "parameters.txt", "output.txt")
 
 
@@ -39,25 +55,36 @@ def kind_of(model: dict[str, Any]) -> str:
         raise ValueError(f"problem.model must give one of {', '.join(_KEYS)}, got {' and '.join(kinds) or 'none'}.")
     check_integer("problem.model.workers", model["workers"], 1)
     check_flag("problem.model.batched", model["batched"])
+    check_flag("problem.model.differentiable", model.get("differentiable", False))
     unused = set(model) - {*kinds, *_KEYS[kinds[0]]}
     if kinds == ["function"]:
-        unused |= set(_POOL) if model["batched"] else {"batch_size"}
+        unused |= {*_POOL, *_GRID} if is_batched(model) else {"batch_size"}
     for key in sorted(unused):
         if model[key] not in ((1,) if key == "workers" else _UNSET):
-            kind = "batched function" if model["batched"] and kinds == ["function"] else kinds[0]
+            kind = "batched function" if is_batched(model) and kinds == ["function"] else kinds[0]
             raise ValueError(f"problem.model.{key} does not apply to a {kind} model, got {model[key]!r}. Remove it.")
     return kinds[0]
 
 
-def interpolation(model: dict[str, Any]) -> tuple[str, Any] | None:
-    """Return the data's column and the program's along which to interpolate."""
-    given = model["interpolate"]
-    given = {given: given} if isinstance(given, str) else given
-    if given is not None and not (isinstance(given, dict) and len(given) == 1):
-        raise ValueError(
-            f"problem.model.interpolate must map one data column to the program's, as in {{time: t}}, got {given!r}."
-        )
-    return None if given is None else next((str(ours), theirs) for ours, theirs in given.items())
+def overlaid(where: str, model: dict[str, Any], own: Any) -> dict[str, Any]:
+    """Return the section of a second model, such as a low fidelity, which takes from `model` what `own` leaves out."""
+    check_keys(where, own, [key for key in model if key not in ("workers", "slurm", "fractional")])
+    own = {key: value for key, value in own.items() if value is not None or key not in _KEYS}
+    if kind := next((kind for kind in _KEYS if kind in own), None):  # the other kind's keys do not carry over
+        kept = (*_KEYS[kind], *_POOL) if model[kind] is None else model
+        model = {key: value if key in kept else _DEFAULTS.get(key) for key, value in model.items()}
+    merged = model | own | {"constants": model["constants"] | constants_of(where, own)}
+    if is_batched(merged):
+        merged |= {"workers": 1, "slurm": None, "timeout": own.get("timeout")}
+    try:
+        kind_of(merged)
+    except ValueError as error:
+        raise ValueError(str(error).replace("problem.model", where)) from None
+    return merged
+
+
+def is_batched(model: dict[str, Any]) -> bool:
+    return bool(model["batched"] or model.get("differentiable"))
 
 
 @dataclass(frozen=True)
@@ -80,6 +107,7 @@ class Builder:
         columns: The measured columns of all experiments.
         experiments: The names of all experiments.
         folder: Where work files go.
+        prior: That of the free parameters.
     """
 
     row: dict[str, float]
@@ -88,6 +116,8 @@ class Builder:
     base: Path
     folder: Path
     executor: Executor | None
+    prior: Prior | None = None
+    _warned: set[str] = field(default_factory=set)
 
     def __call__(self, parts: Sequence[Part]) -> Callable[..., Any]:
         """Return the model of the free parameters, whose outputs are the `parts`' rows one under the other."""
@@ -101,7 +131,7 @@ class Builder:
         else:
             stack = _Stack([(str(part.name), part.rows, part.columns) for part in parts], self.columns)
             whole = len(parts) == len(self.experiments)
-            if parts[0].model["batched"]:
+            if is_batched(parts[0].model):
                 model = _BatchedExperiments(models, stack, "; ".join(one.label for one in models))
                 used = {column for one in models for column in one.route.values()}
                 if whole and (idle := [name for column, name in enumerate(self.row) if column not in used]):
@@ -112,13 +142,16 @@ class Builder:
                 model.others = () if whole else self.experiments
         if isinstance(model, Command | Experiments):
             model._task(tuple(self.row))  # a template that lacks a parameter is refused now, and not after a fit
-        return with_fixed(model, self.row)
+        model = with_fixed(model, self.row)
+        for rounding in coarse_formats(model, self.prior) if self.prior else ():
+            if rounding.placeholder not in self._warned:
+                self._warned.add(rounding.placeholder)
+                log.warning("Warning: %s", rounding.text)
+        return Differentiable(model) if all(part.model.get("differentiable") for part in parts) else model
 
     def _constants(self, part: Part) -> dict[str, Any]:
         """The constants, without those that fix a parameter."""
-        fixed = {
-            name for name, at in group_columns(list(self.row)).items() if not math.isnan([*self.row.values()][at[0]])
-        }
+        fixed = {stem(name) for name, value in self.row.items() if not math.isnan(value)}
         return {name: value for name, value in part.model["constants"].items() if name not in fixed}
 
     def _function(self, part: Part, route: dict[str, int], may_ignore: bool) -> Any:
@@ -126,9 +159,7 @@ class Builder:
         bound = Bound(str(model["function"]), self.base, part.inputs, constants, part.columns, part.rows)
         signature = inspect.signature(load(bound.reference, self.base))
         if may_ignore and not any(one.kind is one.VAR_KEYWORD for one in signature.parameters.values()):
-            route = {
-                name: at for name, at in route.items() if next(iter(group_columns([name]))) in signature.parameters
-            }
+            route = {name: at for name, at in route.items() if stem(name) in signature.parameters}
         keywords = [*group_columns(list(route)), *part.inputs, *constants]
         if len(set(keywords)) < len(keywords):
             raise ValueError(f"Priors, inputs and constants must have distinct names, got {', '.join(keywords)}.")
@@ -140,45 +171,50 @@ class Builder:
                 f"{signature}: {error}. Rename its arguments, or list the columns that it needs in problem.data.inputs."
             ) from None
         label = f"{Path(bound.reference).name}{constants or ''}{_at(part.inputs)}"
-        if model["batched"]:
+        if is_batched(model):
             return Batched(bound, route, label)
         adapter = _Function(bound, keywords=True, executor=self.executor, timeout=model["timeout"])
-        adapter.label, adapter.takes = label, tuple(route)
+        adapter.label, adapter.takes = label, frozenset(route)
+        if blocks := Blocks.checked(**self._grid(part)):
+            blocks.coarse_names(list(route))
+            adapter.label, adapter.blocks = label + blocks.label, blocks
         return adapter
 
     def _command(self, part: Part) -> Command:
-        """Wrap a program. {inputs} becomes a table of the input columns, and {python} this interpreter."""
-        model, arguments = part.model, part.model["command"]
-        if isinstance(arguments, list):
-            # YAML reads an unquoted {input} as a mapping.
-            words = [f"{{{next(iter(a))}}}" if isinstance(a, dict) and len(a) == 1 else str(a) for a in arguments]
-            table = self._write_inputs(part.inputs) if any("{inputs}" in word for word in words) else ""
-            arguments = [word.replace("{inputs}", str(table)).replace("{python}", sys.executable) for word in words]
-        options = {key: model[key] for key in ("input_file", "output_file", "template", "timeout")}
-        if (along := interpolation(model)) is not None:
-            if part.inputs[along[0]].dtype.kind != "f":
-                raise ValueError(
-                    f"problem.model.interpolate needs numbers in {along[0]}, got {part.inputs[along[0]][0]}. "
-                    "For dates and clock times, set problem.data.time_unit to the program's unit."
-                )
-            options["interpolate"] = {along[1]: part.inputs[along[0]]}
-        adapter = Command(
-            arguments,
-            output_columns=self._output_columns(part, along is not None),
+        model, by_site = part.model, part.model.get("column_by") is not None
+        if by_site and len(part.columns) > 1:
+            raise ValueError(
+                f"problem.model.column_by takes one measured column, got {', '.join(part.columns)}. Put the values one "
+                "under the other, each with the name of the program's column."
+            )
+        adapter = own_command.command(
+            model,
+            part.inputs,
+            self.folder,
+            output_columns=model["output_columns"] if by_site else self._output_columns(part),
             constants=self._constants(part),
             base=self.base,
-            work_dir=self.folder / "members",
             executor=self.executor,
-            **options,
+            **self._grid(part),
         )
         adapter.label += _at(part.inputs)
         return adapter.expecting(part.rows * len(part.columns), by_position=model["output_columns"] is None)
 
-    def _output_columns(self, part: Part, interpolated: bool) -> list[Any] | None:
+    def _grid(self, part: Part) -> dict[str, Any]:
+        """The model's `grid` and `average`. By default, a log-normal field is averaged in its logarithm."""
+        grid, average = part.model.get("grid"), part.model.get("average")
+        if grid is not None and isinstance(average, dict | None):
+            fields = self.prior.fields if self.prior else {}
+            route = route_to(part.name or "", self.experiments, list(fields))
+            logarithmic = [name for name, at in route.items() if [*fields.values()][at]["log"]]
+            average = dict.fromkeys(logarithmic, "geometric") | (average or {})
+        return {"grid": grid, "average": average or None}
+
+    def _output_columns(self, part: Part) -> list[Any] | None:
         """The program's column for each measured one, which is that of the same name unless another is given."""
         given = part.model["output_columns"]
         if given is None:
-            return list(part.columns) if interpolated or len(part.columns) > 1 else None
+            return list(part.columns) if interpolation(part.model) or len(part.columns) > 1 else None
         if isinstance(given, dict):
             check_keys("problem.model.output_columns", given, self.columns)
             return [given.get(name, name) for name in part.columns]
@@ -187,24 +223,19 @@ class Builder:
             raise ValueError(f"problem.model.output_columns must give {expected}, got {given!r}.")
         return listed
 
-    def _write_inputs(self, inputs: Inputs) -> Path:
-        if not inputs:
-            raise ValueError("{inputs} needs columns in problem.data.inputs, got none. List them there.")
-        rows = map(" ".join, zip(*map(_words, inputs.values()), strict=True))
-        content = "".join(f"{line}\n" for line in [f"# {' '.join(inputs)}", *rows]).encode()
-        path = self.folder / "inputs" / fingerprint(content) / "inputs.txt"  # one for each experiment and forecast
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_bytes(content)
-        return path
-
 
 class _Function(Function):
     """A function that `takes` only some of the parameters, where other experiments take the rest."""
 
-    takes: tuple[str, ...]
+    takes: frozenset[str]
+    blocks: Blocks | None = None
 
     def unused(self, names: Sequence[str]) -> list[str]:
         return [name for name in names if name not in self.takes]
+
+    def _task(self, names: Sequence[str]) -> Task:
+        task = super()._task(names)
+        return self.blocks.before(task, names) if self.blocks else task
 
 
 @dataclass(frozen=True)
@@ -236,21 +267,13 @@ class _BatchedExperiments:
 
     def __call__(self, parameters: Tensor) -> Tensor:
         """Map (members, parameters) to (members, observations)."""
-        outputs = [as_float64("The model's output", model(parameters), parameters.device) for model in self.models]
+        outputs = [
+            one.to(parameters.device, torch.float64)  # which keeps the gradient
+            if isinstance(one := model(parameters), Tensor) and one.requires_grad
+            else as_float64("The model's output", one, parameters.device)
+            for model in self.models
+        ]
         return self.stack(outputs, ValueError)
-
-
-def _words(column: np.ndarray) -> list[str]:
-    """Write a column for a table with spaces between its cells."""
-    if column.dtype.kind == "f":
-        return [f"{value:.17g}" for value in column]
-    if column.dtype.kind == "m":
-        seconds = (column / np.timedelta64(1, "s")).tolist()
-        return [f"{s // 3600:02.0f}:{s % 3600 // 60:02.0f}:{s % 60:09.6f}".removesuffix(".000000") for s in seconds]
-    if column.dtype.kind == "M":
-        unit = next(unit for unit in ("D", "s", "us") if (column.astype(f"datetime64[{unit}]") == column).all())
-        return column.astype(f"datetime64[{unit}]").astype(str).tolist()
-    return ['"' + text.replace('"', '""') + '"' if {*text} & {*" \"#'"} else text for text in column.tolist()]
 
 
 def _at(inputs: Inputs) -> str:
