@@ -17,18 +17,14 @@ from pathlib import Path
 import numpy as np
 import torch
 from torch.distributions import Normal
-from torch.utils.flop_counter import FlopCounterMode
 
 import torch_eki as eki
-from torch_eki.app.reading.examples import uniform_grid
 from torch_eki.ensemble.updates.kalman import perturbed_update
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
-from benchmarks import batches
-from benchmarks.plain_solver import PlainSolver
+from benchmarks import batches, solver
 from support.measuring import alternate, clock, hardware, in_own_process, peak_gigabytes, timed
 
-TIMES = [0.25, 0.75, 1.0]
 # The sections that race a peer, with the packages that each needs.
 PEERS = {
     "solver": ["threadpoolctl"],
@@ -59,35 +55,6 @@ def race(work, peer, target, ours, theirs, seconds):
 def agree(ours, theirs, tolerance):
     error = np.abs(ours.cpu().numpy() - np.asarray(theirs)).max() / np.abs(np.asarray(theirs)).max()
     assert error < tolerance, f"the two sides differ by {error:.1e}"
-
-
-def solver_inputs(members, device, **options):
-    solver = eki.FractionalDiffusion(uniform_grid(5), TIMES, **options).to(device)
-    weights = torch.randn(members, 9, dtype=torch.float64).exp().to(device)
-    return solver, eki.RadialBasisField(solver.points)(weights)
-
-
-def solver(device, seconds):
-    fast, kappa = solver_inputs(100, device)
-    stepping, plain = solver_inputs(1, device, fast=False)[0], PlainSolver(uniform_grid(5).numpy(), TIMES)
-    array, best = kappa.cpu().numpy(), float("inf")
-    for peer, target, theirs in (
-        ("SciPy loop", "70x", lambda: plain.loop(array)),
-        ("plain batched torch stepping", "10x", lambda: plain.batched(kappa)),
-        ("our own tuned stepping", "-", lambda: stepping(kappa)),
-    ):
-        agree(fast(kappa), torch.as_tensor(theirs()).cpu(), 1e-8)
-        best = min(best, race("Solver, 100 members", peer, target, timed(lambda: fast(kappa)), timed(theirs), seconds))
-    with FlopCounterMode(display=False) as counter:
-        fast(kappa)
-    # The counter leaves out the pivots' factors and, on a CPU, the updates in place.
-    flops = counter.get_total_flops() + 100 * (2 * 48**3 + 4 * 16**3 if kappa.is_cpu else 48**3 * 4 / 3)
-    square = torch.randn(1500, 1500, dtype=torch.float64).to(device)
-    peak = 2 * 1500**3 / alternate([timed(lambda: square @ square)], seconds / 2)[0]
-    return (
-        f"A solve takes {best * 1e4:.0f} microseconds and {flops / 1e8:.2f} Mflop, which is "
-        f"{flops / best / peak:.0%} of the matrix-product peak of {peak / 1e9:.0f} Gflop/s."
-    )
 
 
 def kalman_update(observations, parameters, members, device, seconds):
@@ -171,7 +138,7 @@ def chaos(device, seconds):
 
 
 def solver_at_scale(device, members, options):
-    model, kappa = solver_inputs(members, device, **options)
+    model, kappa = solver.solver_inputs(members, device, **options)
     seconds = alternate([timed(lambda: model(kappa))], 3)[0]
     return f"{seconds / members * 1e6:.0f} microseconds a member"
 
@@ -231,9 +198,10 @@ def main():
     torch.set_num_threads(given.threads)
     torch.manual_seed(0)
     print(hardware(given.device))
-    if racing := PEERS.keys() & given.only:
+    if "solver" in given.only:
+        solver.peers(given.device, given.seconds)
+    if racing := (PEERS.keys() - {"solver"}) & {*given.only}:
         print("\n| Work | Peer | Ours, ms | Peer, ms | Ratio | Target |\n" + "|---" * 6 + "|")
-    note = solver(given.device, given.seconds) if "solver" in given.only else ""
     if "kalman" in given.only:
         for size in ((75, 9, 100), (363, 22, 300), (10**4, 10**3, 100), (10**5, 10**4, 100)):
             kalman_update(*size, given.device, given.seconds)
@@ -243,7 +211,7 @@ def main():
     if "many" in given.only:
         batches.many(given.device, given.seconds)
     if racing - {"many"}:
-        print(f"\n{note} Peak memory so far, the peers' included: {peak_gigabytes(given.device):.2f} GB.")
+        print(f"\nPeak memory so far, the peers' included: {peak_gigabytes(given.device):.2f} GB.")
     for part in ("million", "coverage", "repeats"):
         if part in given.only:
             getattr(batches, part)(given.device)

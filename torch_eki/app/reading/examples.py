@@ -45,7 +45,8 @@ def example_case(
     check_number("example.data_order", data_order, 0, 1, "(]")
 
     sensors = uniform_grid(example["sensors_per_side"])
-    options = {"order": order} | {key: example[key] for key in ("times", "degree", "time_step", "amplitude")}
+    options = {key: example[key] for key in ("times", "degree", "time_step", "amplitude")}
+    options["order"] = order
     solver = FractionalDiffusion(sensors, **options)
     cheap: dict[str, Any] = {}
     if changes := _low_fidelity_changes(example):
