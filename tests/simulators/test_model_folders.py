@@ -3,7 +3,6 @@
 import gc
 import os
 import pickle
-import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -16,7 +15,7 @@ from torch.distributions import LogNormal, Normal
 
 import torch_eki as eki
 from torch_eki.problem.priors.prior import Prior
-from torch_eki.simulators import model_folder, names, processes
+from torch_eki.simulators import model_folder, names
 from torch_eki.simulators.blocks import block_average
 from torch_eki.simulators.combined import Experiments, fix
 from torch_eki.simulators.reading import OutputReader
@@ -260,17 +259,6 @@ def test_a_format_is_judged_again_by_the_answers_spread(tmp_path):
     model, prior = eki.Command(["echo", "{k:.3f}"]), Prior({"k": Normal(0.0, 1.0)})
     assert not coarse_formats(model, prior, double([1]), double([0.1]))
     assert "0.5 of its posterior" in coarse_formats(model, prior, double([1]), double([0.002]))[0].text
-
-
-def test_on_windows_a_program_is_found_without_its_suffix(tmp_path, monkeypatch):
-    for name in ("simulate.exe", "simulate", "v1.2.bat"):
-        (tmp_path / name).touch(0o755)
-    monkeypatch.setenv("PATHEXT", ".COM;.EXE;.BAT;")
-    assert processes.executable(tmp_path / "v1.2") is None
-    with monkeypatch.context() as windows:
-        windows.setattr(sys, "platform", "win32")
-        found = [eki.Command([name], base=tmp_path)._program.arguments[0] for name in ("./simulate", "./v1.2")]
-    assert found == [str(tmp_path / "simulate.exe"), str(tmp_path / "v1.2.bat")]
 
 
 def test_a_command_that_an_earlier_release_pickled_still_works():

@@ -1,4 +1,4 @@
-"""The command on a real Slurm, with one node, two CPUs and no GPU."""
+"""The command on a real Slurm, with two nodes of two CPUs and no GPU."""
 
 import json
 import signal
@@ -94,3 +94,19 @@ def test_solves_run_as_slurm_jobs_which_end_with_the_command(slurm, simulator, c
     solves = simulator.finished()
     assert len({job for _, job in solves} - {"here"}) == len(solves) == result.model_evaluations
     assert len(list(Path("run/slurm").iterdir())) <= 4  # the folder and the script of each job that was cancelled
+
+
+def test_a_solve_may_take_two_nodes(slurm, tmp_path):
+    (tmp_path / "data.csv").write_text("value\n2\n")
+    (tmp_path / "problem.yaml").write_text(
+        """problem:
+  model:
+    command: [sh, -c, "srun printenv SLURMD_NODENAME | sort -u | wc -l"]
+    output_file: stdout.txt
+    slurm: {partition: pair, nodes: 2, timeout_min: 5}
+  priors: {k: {distribution: normal, loc: 1, scale: 1}}
+  data: {file: data.csv}
+  noise_std: 1
+"""
+    )
+    assert "the model's are from 2 to 2" in slurm.run(*COMMAND, "check", "problem.yaml", folder=tmp_path)

@@ -138,7 +138,7 @@ class SlurmJobs(Executor):
         call.attempts, call.ended = call.attempts + 1, None
 
     def _collect(self, call: _Call, states: dict[str, str] | None) -> None:
-        job = call.job
+        job = call.job.task(0)  # submitit expects a result from each node, but only the first runs the solve
         if job.paths.result_pickle.exists():
             returned, value = job.result()
             _remove(job.paths.folder)

@@ -15,55 +15,85 @@ import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 _MARK = "TORCH_EKI_MARK_"
+_PROC = Path("/proc")
 _NAMES = ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGUSR1", "SIGUSR2", "SIGXCPU")
 STOP_SIGNALS = tuple(getattr(signal, name) for name in _NAMES if hasattr(signal, name))  # of users and schedulers
 
 
 def new_mark() -> str:
     """Return the name of an environment variable, by which a process and all that it starts can be found."""
-    return _MARK + uuid.uuid4().hex
+    return _MARK + uuid.uuid4().hex.upper()  # Windows keeps such names in capitals
 
 
 def end(mark: str | None = None, leader: int | None = None, command: Sequence[str] = ()) -> None:
     """Kill the processes that carry `mark` and those of the session that `leader` began, and run `command`."""
-    if sys.platform == "win32":
-        if leader is not None:
+    if leader is not None:
+        if sys.platform == "win32":
             subprocess.run(["taskkill", "/F", "/T", "/PID", str(leader)], capture_output=True, check=False)
-    else:
-        if leader is not None:
+        else:
             with suppress(OSError):
                 os.killpg(leader, signal.SIGKILL)
-        for _ in range(100):  # one may start another while they are being killed
-            if not (found := _find(mark, leader)):
-                break
-            for process in found:
-                with suppress(OSError):
-                    os.kill(process, signal.SIGKILL)
-            time.sleep(0.005)
+    for _ in range(100):  # one may start another while they are being killed
+        if not (found := _find(mark, leader)):
+            break
+        for process in found:
+            with suppress(OSError):
+                os.kill(process, getattr(signal, "SIGKILL", signal.SIGTERM))  # on Windows, any signal kills
+        time.sleep(0.005)
     if command:
         with suppress(OSError, subprocess.TimeoutExpired):
             subprocess.run(command, capture_output=True, check=False, timeout=60)
 
 
+class _Process(NamedTuple):
+    number: int
+    session: int | None
+    variables: dict[str, str]
+    command: str
+
+
 def _find(mark: str | None, leader: int | None) -> list[int]:
-    """On Linux, find also those that left their process group, as `timeout`, `mpirun` and daemons do."""
-    found = []
-    job = os.environ.get("SLURM_JOB_ID", "").encode()
-    for folder in Path("/proc").glob("[0-9]*") if mark or leader else ():
+    """Find also those that left their process group, as `timeout`, `mpirun` and daemons do."""
+    found, job = [], os.environ.get("SLURM_JOB_ID", "")
+    for process in (_from_proc() if _has_proc() else _from_psutil()) if mark or leader else ():
+        # A job that was submitted from here is Slurm's to end, though it inherits the mark.
+        marked = mark in process.variables and process.variables.get("SLURM_JOB_ID", "") == job
+        # Python's tracker ends by itself, once it has freed the others' semaphores.
+        spared = process.number == os.getpid() or ".resource_tracker " in process.command
+        if (marked or (leader is not None and process.session == leader)) and not spared:
+            found.append(process.number)
+    return found
+
+
+def _has_proc() -> bool:
+    return (_PROC / "self/environ").exists()
+
+
+def _from_proc() -> Iterator[_Process]:
+    """List the living processes that this user may look into, as Linux shows them."""
+    for folder in _PROC.glob("[0-9]*"):
         with suppress(OSError, ValueError):
             state, _, _, session = (folder / "stat").read_bytes().rpartition(b")")[2].split()[:4]
-            if state == b"Z" or int(folder.name) == os.getpid():
-                continue
-            variables = dict(entry.partition(b"=")[::2] for entry in (folder / "environ").read_bytes().split(b"\0"))
-            # A job that was submitted from here is Slurm's to end, though it inherits the mark.
-            marked = mark is not None and mark.encode() in variables and variables.get(b"SLURM_JOB_ID", b"") == job
-            # Python's tracker ends by itself, once it has freed the others' semaphores.
-            if (marked or int(session) == leader) and b".resource_tracker " not in (folder / "cmdline").read_bytes():
-                found.append(int(folder.name))
-    return found
+            if state != b"Z":
+                entries, command = (os.fsdecode((folder / name).read_bytes()) for name in ("environ", "cmdline"))
+                variables = dict(entry.partition("=")[::2] for entry in entries.split("\0"))
+                yield _Process(int(folder.name), int(session), variables, command)
+
+
+def _from_psutil() -> Iterator[_Process]:
+    """List them on any other system, for which psutil is installed with the package."""
+    try:
+        import psutil
+    except ImportError:
+        return
+    for process in psutil.process_iter():
+        with suppress(OSError, psutil.Error):
+            if process.status() != psutil.STATUS_ZOMBIE:
+                session = os.getsid(process.pid) if hasattr(os, "getsid") else None
+                yield _Process(process.pid, session, process.environ(), " ".join(process.cmdline()))
 
 
 class _Line:
@@ -80,7 +110,7 @@ class _Line:
             self.duties = {name: given for name, given in (self.duties | {key: duty}).items() if given is not None}
             if not self._send({key: duty}) and self.duties:
                 self.warden = subprocess.Popen(
-                    [sys.executable, "-I", "-S", __file__],
+                    [sys.executable, *(["-I", "-S"] if _has_proc() else ["-P"]), __file__],  # else it needs psutil
                     bufsize=0,
                     stdin=subprocess.PIPE,
                     stdout=subprocess.DEVNULL,
