@@ -13,6 +13,7 @@ amplitude: 50 # the paper prints 1; docs/paper.md says why that cannot be meant
 sensors_per_side: 5
 times: [0.25, 0.75, 1.0]
 noise_std: 1e-3
+differentiable: false # true lets method=posterior use the solver's gradients
 
 # A cheaper solver for the methods that can use one. Set a lower degree, a longer time step, or both.
 low_fidelity:

@@ -14,6 +14,7 @@ amplitude: 100
 sensors_per_side: 11
 times: [0.25, 0.75, 1.0]
 noise_std: 1e-2
+differentiable: false
 
 low_fidelity:
   degree: null

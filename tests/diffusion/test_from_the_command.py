@@ -10,6 +10,7 @@ import torch_eki as eki
 from torch_eki.app.reading import config
 from torch_eki.app.reading.examples import example_case
 from torch_eki.app.reading.fractional_parts import uniform_grid
+from torch_eki.solving.differentiable import is_differentiable
 
 BETA = "{distribution: beta, concentration1: 2, concentration0: 2}"
 UNIT = {"distribution": "lognormal", "median": 1, "scale": 0.3}
@@ -74,6 +75,14 @@ def test_the_low_fidelity_is_the_example_with_that_setting(change, most):
     assert most / 4 < found.problem.low_fidelity_cost <= most
 
 
+def test_gradients_are_offered_only_when_asked_for():
+    found = case("example.differentiable=true", "example.order=estimate", "example.low_fidelity.degree=3")
+    assert not is_differentiable(example(2).problem.forward)
+    for model in (found.problem.forward, found.problem.low_fidelity):
+        assert is_differentiable(model)
+        assert torch.autograd.gradcheck(model, found.truth[None].requires_grad_(), fast_mode=True)
+
+
 def test_there_is_no_low_fidelity_by_default_and_a_given_cost_holds():
     assert example(2).problem.low_fidelity is None
     assert case("example.low_fidelity.degree=3", "example.low_fidelity.cost=0.02").problem.low_fidelity_cost == 0.02
@@ -85,6 +94,7 @@ def test_there_is_no_low_fidelity_by_default_and_a_given_cost_holds():
         ("example.order=unknown", "write estimate"),
         ("example.order={distribution:normal,loc:0.5,scale:0.1}", r"within \[0, 1\]"),
         ("example.order={distribution:uniform,low:0,high:1,size:2}", "one number"),
+        ("example.differentiable=maybe", "true or false"),
         ("example.data_order=0", "data_order"),
         ("example.low_fidelity.degree=7", r"low_fidelity\.degree"),
         ("example.low_fidelity.degree=6", "a degree below 6"),

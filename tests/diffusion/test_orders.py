@@ -8,6 +8,7 @@ import torch
 from cases import FIXTURES, double, randn
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from pretend_gpu import DEVICE, PretendGpu
 from scipy.special import erfcx
 
 import torch_eki as eki
@@ -151,3 +152,17 @@ def test_a_solver_that_does_not_know_its_source_refuses():
     for other in (solver, released):
         with pytest.raises(ValueError, match="Build it anew"):
             other(diffusivities(other), order=ORDERS)
+
+
+@pytest.mark.parametrize("fast", [True, False])
+def test_on_a_gpu_it_never_waits_after_the_first_call(fast):
+    solver = build([0.1], fast=fast)
+    kappa = diffusivities(solver)
+    expected = solver(kappa, order=ORDERS)
+    with PretendGpu() as gpu:
+        solver, kappa, orders = build([0.1], fast=fast).to(DEVICE), kappa.to(DEVICE), ORDERS.to(DEVICE)
+        solver(kappa, order=orders)
+        gpu.waits.clear()
+        found = solver(kappa, order=orders)
+        assert gpu.waits == []
+        torch.testing.assert_close(found.cpu(), expected)

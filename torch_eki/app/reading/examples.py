@@ -4,13 +4,14 @@ import logging
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ... import FractionalDiffusion, InverseProblem
-from ...arguments import as_float64, check_integer, check_number
+from ...arguments import as_float64, check_flag, check_integer, check_number
 from ...diffusion.work import work
 from ...problem.priors.prior import Prior
 from ...randomness import RandomStream
+from ...solving.differentiable import Differentiable
 from .case import Case
 from .fractional_parts import WithoutOrder, field_on_grid, forward_model, order_prior, uniform_grid
 from .own_priors import distribution
@@ -23,7 +24,7 @@ _KEYS = (
     *("noise_std", "truth", "truth_seed", "truth_range", "ensemble_size", "pc_degree", "ampc_degree", "ampc_tolerance"),
 )
 # A user's own example may lack these.
-_DEFAULTS = {"data_order": None, "low_fidelity": None}
+_DEFAULTS = {"data_order": None, "low_fidelity": None, "differentiable": False}
 _PAPER_ORDER = 0.5
 _DEAR = 0.5  # a low fidelity that costs more than this cannot halve a run's cost
 
@@ -39,6 +40,7 @@ def example_case(
     example = _DEFAULTS | example
     check_integer("example.sensors_per_side", example["sensors_per_side"], 1)
     check_number("example.noise_std", example["noise_std"])
+    check_flag("example.differentiable", example["differentiable"])
     unknown = order_prior("example.order", example["order"])
     order = _PAPER_ORDER if unknown else example["order"]
     data_order = order if example["data_order"] is None else example["data_order"]
@@ -47,20 +49,28 @@ def example_case(
     sensors = uniform_grid(example["sensors_per_side"])
     options = {key: example[key] for key in ("times", "degree", "time_step", "amplitude")}
     options["order"] = order
-    solver = FractionalDiffusion(sensors, **options)
+
+    def solver_with(**changes: Any) -> FractionalDiffusion:
+        return FractionalDiffusion(sensors, **options | changes)
+
+    def model(solver: FractionalDiffusion) -> nn.Module:
+        forward = forward_model(example["field"], solver, bool(unknown)).to(device, dtype)
+        return Differentiable(forward) if example["differentiable"] else forward
+
+    solver = solver_with()
     cheap: dict[str, Any] = {}
     if changes := _low_fidelity_changes(example):
-        low = FractionalDiffusion(sensors, **options | changes)
-        cheap["low_fidelity"] = forward_model(example["field"], low, bool(unknown)).to(device, dtype)
+        low = solver_with(**changes)
+        cheap["low_fidelity"] = model(low)
         cheap["low_fidelity_cost"] = _cost(example["low_fidelity"].get("cost"), low, solver)
 
     field, prior = field_on_grid(example["field"])
     truth = Prior(prior).to_physical(_latent_truth(example, field.dimension)[None])[0]
-    finer = FractionalDiffusion(sensors, **options | {"degree": example["data_degree"], "order": data_order})
+    finer = solver_with(degree=example["data_degree"], order=data_order)
     clean = forward_model(example["field"], finer)(truth[None])[0]
     noise = RandomStream(example["truth_seed"] or 0, "noise").normal(len(clean))
     problem = InverseProblem(
-        forward_model(example["field"], solver, bool(unknown)).to(device, dtype),
+        model(solver),
         {"theta": prior, "order": distribution("example.order", unknown)} if unknown else prior,
         (clean + example["noise_std"] * noise).to(device, dtype),
         example["noise_std"],
