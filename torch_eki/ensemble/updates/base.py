@@ -1,14 +1,18 @@
 """What every update rule provides, and what the rules with a free ensemble share."""
 
+import copy
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from typing import Self
 
 import torch
 from torch import Tensor
 
-from ...arguments import check_flag, check_number
+from ...arguments import check_number
+from ...problem.problem import InverseProblem
 from ...randomness import RandomStream
-from .kalman import anomalies
+from .kalman import Localization, anomalies
+from .localization import IndependentTaper, localization_for
 from .state import State, Step
 
 
@@ -17,15 +21,17 @@ class UpdateRule(ABC):
     """Settings of a rule. It works on standard-normal latent variables and whitened residuals.
 
     Attributes:
-        localization: Ignore correlations between parameters and observations that chance could explain.
+        localization: Ignore correlations between parameters and observations that chance could explain. For a field
+            whose observations have places, a number is the distance at which their influence ends.
         inflation: Multiply the members' distances from their mean by this after each update.
     """
 
-    localization: bool = False
+    localization: bool | float = False
     inflation: float = 1.0
 
     def __post_init__(self) -> None:
-        check_flag("localization", self.localization)
+        if not isinstance(self.localization, bool):
+            check_number("localization, unless it is true or false,", self.localization)
         check_number("inflation", self.inflation, 1, ends="[)")
 
     @abstractmethod
@@ -50,6 +56,18 @@ class UpdateRule(ABC):
     def fewest_members(self, dimension: int) -> int:
         """Return how many members must have been solved for a step to be possible."""
         return 2
+
+    def _fitted_to(self, problem: InverseProblem) -> Self:
+        """Return the rule for a run on this `problem`, whose prior and places its localization follows."""
+        if not self.localization:
+            return self
+        rule = copy.copy(self)
+        object.__setattr__(rule, "_fitted_taper", localization_for(problem, self.localization))
+        return rule
+
+    @property
+    def _taper(self) -> Localization | None:
+        return getattr(self, "_fitted_taper", IndependentTaper()) if self.localization else None
 
     def _as_published(self, noise_level: float, observations: int) -> bool:
         """Say whether this is the paper's rule to the letter, whose cost in solves no final check may raise."""

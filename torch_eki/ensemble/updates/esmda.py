@@ -46,7 +46,7 @@ class ESMDA(EnsembleRule):
         schedule = self.schedule if isinstance(self.schedule, Sequence) else [self.schedule] * self.schedule
         alpha = float(schedule[state.iteration])
         perturbations = fresh_perturbations(residuals, random)
-        members = perturbed_update(state.ensemble, residuals, perturbations, alpha, self.localization)
+        members = perturbed_update(state.ensemble, residuals, perturbations, alpha, self._taper)
         iteration = state.iteration + 1
         stop = StopReason.COMPLETED if iteration == len(schedule) else None
         return Step(State(members, iteration=iteration), mean_misfit(residuals), alpha, stop)

@@ -7,14 +7,17 @@ and observation space.
 """
 
 import math
+from collections.abc import Callable
+from typing import TypeAlias
 
 import torch
 from torch import Tensor
 
 # A Gram matrix loses eigenvalues below eps * its trace. That is harmless while alpha is far larger.
 _GRAM_RANGE = 1e9
-_LOCALIZATION_BLOCK = 2**22
 _CACHE_VALUES = 2**17
+
+Localization: TypeAlias = Callable[["Spectrum", Tensor, Tensor, float], Tensor]  # a tapered `Spectrum.shift`
 
 
 def anomalies(rows: Tensor) -> Tensor:
@@ -56,10 +59,10 @@ class Spectrum:
             rows = rows @ factor
         return rows
 
-    def shift(self, members: Tensor, innovations: Tensor, alpha: float, localize: bool = False) -> Tensor:
+    def shift(self, members: Tensor, innovations: Tensor, alpha: float, taper: Localization | None = None) -> Tensor:
         """Return the moves of (members, parameters) `members` for (n, observations) `innovations`."""
-        if localize:
-            return self._localized_shift(members, innovations, alpha)
+        if taper is not None:
+            return taper(self, members, innovations, alpha)
         return self.project(innovations) / (self.values + alpha) @ (self._left.T @ anomalies(members))
 
     def shrink(self, members: Tensor, alpha: float) -> Tensor:
@@ -83,30 +86,25 @@ class Spectrum:
         gain = residual.square().sum() - self.remaining(residual, residual.new_ones(1))[0]
         return torch.stack([gain, shares.sum(), math.sqrt(2) * shares.norm()]).tolist()
 
-    def _localized_shift(self, members: Tensor, innovations: Tensor, alpha: float) -> Tensor:
-        """Taper each entry of the gain by the correlation between its parameter and its observation."""
-        a, x = self.output_anomalies, anomalies(members)
-        weights = self._left / (self.values + alpha)
+    def weighted(self, factors: Tensor) -> Tensor:
+        """Return the (members, observations) A f(A^T A), given the function's `factors` at `values`."""
+        return self._expand(self._left * factors)
+
+    def whiten(self, rows: Tensor, alpha: Tensor | float) -> Tensor:
+        """Return rows (A^T A + alpha I)^-1/2 for (n, observations) `rows`."""
+        root, roots = alpha**0.5, (self.values + alpha).sqrt()
+        change = self._left.square().sum(0) / (roots * (roots + root))
+        return (rows - self._expand(self.project(rows) * change)) / root
+
+    def _expand(self, rows: Tensor) -> Tensor:
+        """Return rows H."""
         for factor in reversed(self._right):
-            weights = weights @ factor.T
-        tiny = torch.finfo(a.dtype).tiny
-        unit_outputs = a / a.norm(dim=0).clamp_min(tiny)
-        moves = []
-        for block in x.split(max(1, _LOCALIZATION_BLOCK // a.shape[1]), 1):
-            correlation = unit_outputs.T @ (block / block.norm(dim=0).clamp_min(tiny))
-            moves.append(innovations @ (weights.T @ block * _taper(correlation, len(members))))
-        return torch.cat(moves, 1)
-
-
-def _taper(correlation: Tensor, members: int) -> Tensor:
-    """Rise smoothly from 0 at two standard errors of a zero correlation to 1 at four."""
-    full = min(1.0, 4 / math.sqrt(members))
-    ramp = (2 * correlation.abs() / full - 1).clamp(0, 1)
-    return ramp.square() * (3 - 2 * ramp)
+            rows = rows @ factor.T
+        return rows
 
 
 def perturbed_update(
-    members: Tensor, residuals: Tensor, perturbations: Tensor, alpha: float, localize: bool = False
+    members: Tensor, residuals: Tensor, perturbations: Tensor, alpha: float, taper: Localization | None = None
 ) -> Tensor:
     """Return the ensemble after one Kalman update with noise covariance `alpha` I.
 
@@ -116,7 +114,7 @@ def perturbed_update(
         perturbations: (members, observations) standard normals, scaled here by sqrt(alpha).
     """
     size, root = len(members), math.sqrt(alpha)
-    if not localize:
+    if taper is None:
         in_ensemble_space = size <= residuals.shape[1]
         if in_ensemble_space:
             gram, cross = _member_products(residuals, perturbations, root)
@@ -134,7 +132,7 @@ def perturbed_update(
                 return torch.addmm(members, cross.T, torch.cholesky_solve(x, factor), alpha=-1)
             return torch.addmm(members, torch.cholesky_solve(cross, factor).T, x, alpha=-1)
     innovations = torch.add(residuals, perturbations, alpha=root)
-    return members + Spectrum(residuals, alpha).shift(members, innovations, alpha, localize)
+    return members + Spectrum(residuals, alpha).shift(members, innovations, alpha, taper)
 
 
 def _member_products(residuals: Tensor, perturbations: Tensor, scale: float) -> tuple[Tensor, Tensor]:

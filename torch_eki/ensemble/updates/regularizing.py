@@ -76,7 +76,7 @@ class RegularizingEKI(EnsembleRule):
         too_bold = spectrum.remaining(residuals.mean(0), alphas).sqrt().nan_to_num() < self.damping * misfit
         alpha = self.initial_regularization * 2.0 ** int(too_bold.sum())
         innovations = residuals + state.memory["perturbations"][rows]
-        members = state.ensemble + spectrum.shift(state.ensemble, innovations, alpha, self.localization)
+        members = state.ensemble + spectrum.shift(state.ensemble, innovations, alpha, self._taper)
 
         iteration = state.iteration + 1
         stop = StopReason.MAX_ITERATIONS if iteration >= self.max_iterations else None

@@ -65,7 +65,7 @@ class TemperedEKI(EnsembleRule):
                 members = _regrouped(members, state.memory["cloud"][rows])
         else:
             perturbations = fresh_perturbations(residuals, random)
-            members = perturbed_update(members, residuals, perturbations, alpha, self.localization)
+            members = perturbed_update(members, residuals, perturbations, alpha, self._taper)
 
         iteration = state.iteration + 1
         stop = StopReason.MAX_ITERATIONS if iteration >= self.max_iterations else None

@@ -45,7 +45,7 @@ class Prior(nn.Module):
         blocks: list[Transform]
         if isinstance(given, Prior):
             # A field's root is large, and never changed in place.
-            roots = [block.root for block in given._blocks() if isinstance(block, FieldTransform)]
+            roots = [block.root for _, block in given.field_blocks()]
             blocks = copy.deepcopy(given._blocks(), {id(part): part for root in roots for part in root.buffers()})
             names, shapes = list(given.names), dict(given.shapes)
         elif isinstance(given, Mapping):
@@ -97,6 +97,15 @@ class Prior(nn.Module):
             for i, (start, block) in enumerate(self._placed())
             if isinstance(block, FieldTransform)
         }
+
+    def field_blocks(self) -> list[tuple[int, FieldTransform]]:
+        """Return each field's first column and its map."""
+        return [(start, block) for start, block in self._placed() if isinstance(block, FieldTransform)]
+
+    @property
+    def correlated(self) -> bool:
+        """Whether any parameters depend on each other."""
+        return any(block.correlated for block in self._blocks())
 
     def split(self, values: Any) -> dict[str, Any]:
         """Return (..., parameters) `values` by name, each as (..., *shape)."""
@@ -150,6 +159,21 @@ class Prior(nn.Module):
             if (principal := block.principal()[1]) is not None:
                 directions[:, first : first + block.size] = directions[:, first : first + block.size] @ principal
         return directions
+
+    def damped(self, latent: Tensor, variance: float) -> Tensor:
+        """Damp the modes of (members, parameters) `latent` that carry less than white noise of this `variance` would.
+
+        The variance is in normal scores. The scores change little, while rough ones no longer have huge latent values.
+        """
+
+        def damp(block: Transform, part: Tensor) -> Tensor:
+            if not block.correlated:
+                return part
+            shares, directions = block.principal()
+            factors = shares / (shares + variance / block.size)
+            return part * factors if directions is None else (part @ directions.T * factors) @ directions
+
+        return self._blockwise(latent, damp)
 
     def smooth_count(self, share: float) -> int:
         """Return how many `leading` directions hold the small blocks whole, and this `share` of every other one."""
