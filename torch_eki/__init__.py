@@ -4,6 +4,8 @@ The names in `__all__` are the public interface. Everything else may change.
 """
 
 from . import old_names, plots
+from .board import TensorBoard
+from .checks.finding import Finding
 from .diffusion.fields import KarhunenLoeveField, RadialBasisField
 from .diffusion.fractional_diffusion import FractionalDiffusion
 from .ensemble.methods.ampc import AMPC
@@ -24,6 +26,13 @@ from .inversion.invert import invert
 from .many.invert import invert_many
 from .many.result import ManyResult
 from .posterior import Posterior
+from .problem.noise.base import NoiseModel
+from .problem.noise.censored import Censored
+from .problem.noise.counts import CountNoise
+from .problem.noise.lognormal import LogNormalNoise
+from .problem.noise.normal import NormalNoise
+from .problem.noise.student import StudentNoise
+from .problem.priors.gaussian_field import GaussianField
 from .problem.priors.truncated_normal import TruncatedNormal
 from .problem.problem import InverseProblem
 from .randomness import RandomStream
@@ -33,6 +42,7 @@ from .results.stop_reason import StopReason
 from .simulators.combined import Experiments, fix
 from .simulators.command import Command
 from .simulators.function import Function
+from .solving.differentiable import Differentiable
 from .solving.model import TrueModel
 from .surrogates.chaos import PolynomialChaos
 from .tables.read_table import read_table
@@ -44,19 +54,27 @@ __all__ = [
     "PC",
     "UKI",
     "AskTell",
+    "Censored",
     "Command",
+    "CountNoise",
+    "Differentiable",
     "Direct",
     "EnsembleRule",
     "Experiments",
+    "Finding",
     "FractionalDiffusion",
     "Function",
+    "GaussianField",
     "InverseProblem",
     "InversionError",
     "Iteration",
     "KarhunenLoeveField",
     "LocalPC",
+    "LogNormalNoise",
     "ManyResult",
     "Method",
+    "NoiseModel",
+    "NormalNoise",
     "PolynomialChaos",
     "Posterior",
     "Prediction",
@@ -69,7 +87,9 @@ __all__ = [
     "State",
     "Step",
     "StopReason",
+    "StudentNoise",
     "TemperedEKI",
+    "TensorBoard",
     "TooManyFailures",
     "TrueModel",
     "TruncatedNormal",

@@ -40,6 +40,30 @@ class Loop(ABC):
     def result(self, offline_seconds: float, online_seconds: float) -> Result:
         """Return the outcome, once `done`."""
 
+    def _result(self, ending: dict[str, Any], offline_seconds: float, online_seconds: float) -> Result:
+        """Return the outcome with these attributes, and with all that the problem and the model know."""
+        problem, model, unknowns = self.problem, self.model, self.problem.noise.unknowns
+        known = {
+            "names": problem.prior.names,
+            "shapes": problem.prior.shapes,
+            "fields": problem.prior.fields,
+            "shape": tuple(problem.shape),
+            "noise_names": unknowns.names if unknowns else (),
+            "noise_groups": problem.noise.rows.names,
+            "noise": {} if ending.get("noise_std") is None else problem.noise.by_group(ending["noise_std"]),
+            "estimate": self.history[-1].estimate,
+            "history": tuple(self.history),
+            "model_evaluations": model.evaluations,
+            "gradient_evaluations": model.gradient_evaluations,
+            "low_fidelity_evaluations": model.low_fidelity_evaluations,
+            "offline_evaluations": self.offline_evaluations,
+            "failures": model.failures,
+            "first_failure": model.first_cause,
+            "offline_seconds": offline_seconds,
+            "online_seconds": online_seconds,
+        }
+        return Result.of(known | ending)
+
     @abstractmethod
     def state_dict(self) -> dict[str, Any]: ...
 

@@ -45,7 +45,7 @@ MOVED = {
 # These held the working state of a run, or of the noise. Whoever owned such an object rebuilds it from its attributes.
 RETIRED = (
     *(f"methods.posterior.{name}" for name in ("compression", "emulated", "emulator", "exact", "ledger", "minimum")),
-    *("methods.posterior.patch", "methods.posterior.walls"),
+    *("methods.posterior.patch", "methods.posterior.walls", "problem.likelihood", "problem.noise_levels"),
 )
 
 

@@ -18,7 +18,7 @@ from matplotlib.figure import Figure
 from scipy import optimize, stats
 
 import torch_eki as eki
-from torch_eki.problem.likelihood import Likelihood
+from torch_eki.problem.noise.likelihood import Likelihood
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from support import references

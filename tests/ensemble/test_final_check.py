@@ -15,7 +15,7 @@ from torch.distributions import LogNormal, Normal, Uniform
 
 import torch_eki as eki
 from support import references
-from torch_eki.ensemble.final_check import diagnostics, spread_test
+from torch_eki.ensemble.final_check import findings, spread_test
 from torch_eki.ensemble.final_check.ridges import follow_ridges
 from torch_eki.randomness import RandomStream
 
@@ -60,7 +60,7 @@ def test_a_right_answer_gets_no_warning_and_a_linear_model_costs_one_check(pair)
 def test_a_comparison_counts_for_nothing_if_its_emulator_missed_fresh_solves_by_far(doubt, passes):
     found = spread_test.Comparison(None, randn(500, 2), torch.zeros(3, 2), torch.ones(2), 1, 0.0)
     verdict = spread_test.Verdict(found, doubt=doubt)
-    said = diagnostics.spread_warning(line().prior, verdict)
+    said = findings.wrong_spread(line().prior, verdict)
     assert verdict.confirmed == passes
     assert said is None if passes else re.search("could not be confirmed.*by 30 in log density.*Posterior", said)
 

@@ -10,7 +10,7 @@ from scipy import optimize, stats
 from torch.distributions import HalfNormal, LogNormal, Normal
 
 import torch_eki as eki
-from torch_eki.problem.likelihood import Likelihood
+from torch_eki.problem.noise.likelihood import Likelihood
 
 DATA = randn(6, 2).exp()
 LAWS = {
@@ -58,7 +58,7 @@ def test_the_profile_finds_the_likeliest_level(model):
     ],
 )
 def test_levels_are_named_by_their_columns(noise, names):
-    assert problem(noise).noise.levels.names == names
+    assert problem(noise).noise.unknowns.names == names
 
 
 @pytest.mark.parametrize(

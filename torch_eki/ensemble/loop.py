@@ -10,7 +10,6 @@ from ..loop import Loop
 from ..randomness import RandomStream
 from ..results.marginals import marginal_table
 from ..results.result import Iteration, Result, as_dict
-from ..results.stop_reason import StopReason
 from ..solving.model import Solving, TrueModel
 from ..solving.screen import Screen
 from ..storage import files
@@ -105,34 +104,18 @@ class EnsembleLoop(Loop):
 
     def result(self, offline_seconds: float, online_seconds: float) -> Result:
         assert self._ending is not None
-        assert self.offline_evaluations is not None
-        ending, gaussian = self._ending, self.update._gaussian(self.state)
+        gaussian = self.update._gaussian(self.state)
         surrogate = self.predictor if isinstance(self.predictor, SurrogatePredictor) else None
         kept = surrogate.kept() if surrogate else None
-        return Result(
-            names=self.problem.prior.names,
-            estimate=self.history[-1].estimate,
-            ensemble=self.problem.physical(self.state.answer),
-            prediction=ending["prediction"],
-            prediction_std=ending["prediction_std"],
-            misfit=ending["misfit"],
-            stop_reason=StopReason(ending["stop_reason"]),
-            iterations=self.state.iteration,
-            model_evaluations=self.model.evaluations,
-            offline_evaluations=self.offline_evaluations,
-            refinements=self.predictor.refinements,
-            failures=self.model.failures,
-            first_failure=self.model.first_cause,
-            offline_seconds=offline_seconds,
-            online_seconds=online_seconds,
-            history=tuple(self.history),
-            warnings=tuple(ending["warnings"]),
-            has_error_bars=ending.get("has_error_bars", True),  # earlier releases did not say
-            shape=tuple(self.problem.shape),
-            marginals=None if gaussian is None else marginal_table(self.problem.prior, *gaussian),
-            solves=None if kept is None else (self.problem.physical(kept[0]), kept[1].to(self.problem.dtype)),
-            surrogate=surrogate.prior_surrogate if surrogate else None,
-        )
+        own = {
+            "ensemble": self.problem.physical(self.state.answer),
+            "iterations": self.state.iteration,
+            "refinements": self.predictor.refinements,
+            "marginals": None if gaussian is None else marginal_table(self.problem.prior, *gaussian),
+            "solves": None if kept is None else (self.problem.physical(kept[0]), kept[1].to(self.problem.dtype)),
+            "surrogate": surrogate.prior_surrogate if surrogate else None,
+        }
+        return self._result(self._ending | own, offline_seconds, online_seconds)
 
     def state_dict(self) -> dict[str, Any]:
         return {

@@ -17,7 +17,7 @@ def choose_loop(
     """Fill in the defaults, and refuse what does not go together. `size` and `keep` are those of the ensembles."""
     noise = model.problem.noise
     if method is None:
-        method = Direct() if noise.known_normal or update is not None else Posterior()
+        method = Direct() if noise.fixed or update is not None else Posterior()
     if isinstance(method, Posterior):
         if update is not None:
             raise ValueError(f"Posterior takes no update rule, got {update!r}. Leave update out.")
@@ -27,11 +27,11 @@ def choose_loop(
         raise TypeError(f"method must be a method such as Direct(), got the rule {method!r}. Pass it as update=.")
     check_kind("method", method, Method, "Posterior()")
     check_kind("update", update, UpdateRule, "TemperedEKI()")
-    if not noise.known_normal:
+    if not noise.fixed:
+        got = f"{', '.join(noise.unknowns.names[:3])} to estimate" if noise.unknowns else repr(noise.kind)
         raise ValueError(
-            f"{type(method).__name__} with {type(update).__name__} needs normal noise of a known size, got "
-            f"{'an unknown level' if noise.levels else f'noise_model={noise.model}'}. "
-            "Use Posterior (method=posterior), with no update rule."
+            f"{type(method).__name__} with {type(update).__name__} needs normal noise with a fixed covariance, got "
+            f"{got}. Use Posterior (method=posterior), with no update rule."
         )
     return EnsembleLoop(model, method, update, size, seed, keep)
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import numbers
 from pathlib import Path
 from typing import Any
 
@@ -9,10 +10,14 @@ import torch
 from torch import nn
 
 from ..ensemble.updates.aldi import ALDI
+from ..problem.noise.base import NoiseModel
+from ..problem.noise.normal import NormalNoise
+from ..problem.noise.student import StudentNoise
 from ..problem.problem import InverseProblem
 from ..storage.fingerprint import fingerprint, matches
 
 LIMITS = ("method.budget", "update.max_iterations")  # these alone may change on a checkpoint, and only upwards
+_EARLIER = {"keywords": False, "low_fidelity": None}  # what releases that did not store these had
 _DRAWN = ("observations", "noise_level")
 
 
@@ -25,10 +30,13 @@ def describe(problem: InverseProblem, settings: dict[str, Any]) -> dict[str, Any
         "observations": problem.observations.cpu(),
         "noise": fingerprint(noise.factor),
         "noise_level": fingerprint(problem.noise_level),
-        "noise_model": f"{noise.model} {noise.dof:g}" if noise.model == "student_t" else noise.model,
-        "unknown noise": fingerprint(noise.levels and [noise.levels.prior.signature(), noise.levels.group]),
+        "noise_model": _noise_name(noise.kind),
+        "unknown noise": fingerprint(noise.unknowns and [noise.unknowns.prior.signature(), noise.level]),
+        "noise settings": [[name, fingerprint(values)] for name, values in noise.known.items()],
         "dtype": str(problem.dtype),
         "model": _name(problem.forward),
+        "keywords": problem.keywords,
+        "low_fidelity": problem.low_fidelity and f"{_name(problem.low_fidelity)} at {problem.low_fidelity_cost:g}",
         "model's buffers": fingerprint(problem.forward) if isinstance(problem.forward, nn.Module) else None,
     }
     for key, value in settings.items():
@@ -47,6 +55,7 @@ def check_same(path: Path, stored: dict[str, Any], now: dict[str, Any], update: 
     Args:
         drawn_data: The observations may hold float32 random numbers that were rounded by another kind of CPU.
     """
+    stored = _EARLIER | stored
     changed = [key for key in now if key in stored and not matches(stored[key], now[key], single=key == "prior")]
     if drawn_data:
         changed = [key for key in changed if not (key in _DRAWN and _nearly(stored[key], now[key]))]
@@ -75,6 +84,15 @@ def _limit(key: str, value: Any, update: object) -> float:
 def _nearly(stored: Any, now: Any) -> bool:
     first, second = (torch.as_tensor(value, dtype=torch.float64, device="cpu").nan_to_num() for value in (stored, now))
     return first.shape == second.shape and bool((first - second).abs().max() <= 1e-6 * second.abs().max())
+
+
+def _noise_name(kind: NoiseModel) -> str:
+    """Name a kind of noise, as earlier releases did for those that they had."""
+    if isinstance(kind, NormalNoise):
+        return "lognormal" if kind.logarithmic else "normal"
+    if isinstance(kind, StudentNoise) and isinstance(dof := kind.settings["dof"], numbers.Real):
+        return f"student_t {dof:g}"
+    return type(kind).__name__
 
 
 def _name(forward: Any) -> str:

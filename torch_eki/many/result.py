@@ -8,9 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..results.estimates import as_levels, free_name
+from ..results.estimates import free_name
 from ..results.export import optional
 from ..results.result import as_dict
+from ..results.statistics import as_levels
 from ..storage import files
 from .marginals import scores_at
 from .scores import look_up

@@ -59,10 +59,10 @@ def fit(
     )
     # A noise that is estimated takes up any misfit, which then says nothing.
     title = f"Misfit {result.misfit:.4g}" if result.noise_std is None else "Data and fit, with the noise estimated"
-    title += f"; noise alone gives {problem.noise_level:.4g}" if problem.noise.known_normal else ""
+    title += f"; noise alone gives {problem.noise_level:.4g}" if problem.noise.fixed else ""
     title += "" if result.modes is None else f". The fit is that of mode 0 of {len(result.modes.unique())}"
     panels = _Panels(figure, series, names, title + _warned(result.warnings), "fit", what, residuals=True)
-    edge = bands.score(problem.noise, LEVELS[1])
+    edge, sides = NormalDist().inv_cdf(LEVELS[1]), _censored_sides(problem, names)
     for column, (top, bottom) in enumerate(panels.axes):
         shown = np.isfinite(data[:, column])
         for color, rows in panels.curves(shown, np.abs(residuals[:, column])):
@@ -71,7 +71,7 @@ def fit(
                 if ends is not None:
                     panels.band(top, x, ends[:, rows, column], color, alpha)
             panels.line(top, x, line[rows, column], color)
-            top.plot(x, data[rows, column], color=color, **_points(len(rows)))
+            _readings(top, x, data[rows, column], sides[rows, column], color)
             bottom.plot(x, residuals[rows, column], ".", color=color, ms=4)
         bottom.axhspan(-edge, edge, color="0.9", zorder=0)
         bottom.set_ylabel("residual / noise", fontsize=9)
@@ -126,7 +126,7 @@ def forecast(
                 panels.band(axis, series.x[rows], ends[:, rows - len(data), column], color, alpha)
             panels.line(axis, series.x[rows], line[rows - len(data), column], color)
         for color, rows in panels.curves(~is_new):
-            axis.plot(series.x[rows], data[rows, column], color=color, **_points(len(rows)))
+            _readings(axis, series.x[rows], data[rows, column], _censored_sides(problem, names)[rows, column], color)
     return panels.finish()
 
 
@@ -141,22 +141,40 @@ def comparison(
     for column, (axis,) in enumerate(panels.axes):
         for color, rows in panels.curves(np.isfinite(data[:, column])):
             panels.line(axis, series.x[rows], line[rows, column], color)
-            axis.plot(series.x[rows], data[rows, column], color=color, **_points(len(rows)))
+            _readings(axis, series.x[rows], data[rows, column], _censored_sides(problem, names)[rows, column], color)
     return panels.finish()
 
 
 def _linearized_bands(problem: InverseProblem, result: Result) -> tuple[Tensor, Tensor | None]:
     """Return the (2, observations) ends of the band with noise, and of the one without if there are error bars."""
     line, spread = (values.to(problem.observations) for values in (result.prediction, result.prediction_std))
-    logarithmic = problem.noise.model == "lognormal"
+    logarithmic, noisy = problem.noise.kind.logarithmic, bands.noise_band(problem, result, LEVELS[1])
+    if not result.has_error_bars:
+        return noisy, None
     own = NormalDist().inv_cdf(LEVELS[1]) * (spread / line if logarithmic else spread)
-    noise = bands.score(problem.noise, LEVELS[1]) * bands.typical_scales(problem, result)
+    noise = (noisy / line).log() if logarithmic else noisy - line
 
-    def ends(half: Tensor) -> Tensor:
-        both = torch.stack([-half, half])
+    def ends(halves: Tensor) -> Tensor:
+        both = halves * halves.new_tensor([[-1.0], [1.0]])
         return line * both.exp() if logarithmic else line + both
 
-    return (ends(noise.hypot(own)), ends(own)) if result.has_error_bars else (ends(noise), None)
+    outer = ends(noise.hypot(own))
+    return outer.clamp_min(0) if problem.noise.kind.discrete else outer, ends(own)
+
+
+def _censored_sides(problem: InverseProblem, names: Sequence[str]) -> np.ndarray:
+    """Return (rows, columns): -1 where a reading lies below its limit, 1 where above, and otherwise 0."""
+    sides = torch.zeros_like(problem.observations)
+    sides[problem.present] = problem.noise.known.get("side", 0.0)
+    return _table(sides, names)
+
+
+def _readings(axis: Any, x: np.ndarray, y: np.ndarray, sides: np.ndarray, color: str) -> None:
+    """Draw (n,) data. A limit is an open triangle that points to where the reading lies."""
+    axis.plot(x[sides == 0], y[sides == 0], color=color, **_points(len(x)))
+    for side, marker in ((-1, "v"), (1, "^")):
+        if (sides == side).any():
+            axis.plot(x[sides == side], y[sides == side], marker, mec=color, mfc="white", ms=5)
 
 
 def _inputs(problem: InverseProblem, given: Any, rows: int) -> dict[str, np.ndarray]:

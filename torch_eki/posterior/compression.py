@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..problem.likelihood import Likelihood
+from ..problem.noise.likelihood import Likelihood, Weights
 from .ledger import Ledger, Solve
 
 _UNSEEN = 1e-3  # a component that varies less, in units of the noise, is dropped
@@ -15,40 +15,39 @@ _UNSEEN = 1e-3  # a component that varies less, in units of the noise, is droppe
 class Columns:
     """Attributes:
     values: (solves, k) linear in the residuals, so that they can be emulated in their place.
-    group: (k,) each column's noise level, as in `Likelihood`.
-    weights: (k,) bring the columns to unit noise, at the best solve.
+    level: (k,) each column's `Noise.level`.
+    weights: Bring the columns to unit noise, at the best solve.
     """
 
     likelihood: Likelihood
     values: Tensor
-    group: Tensor
-    weights: Tensor
+    level: Tensor
+    weights: Weights
 
     @property
     def width(self) -> int:
         """How many numbers `log_density` works on, a row."""
-        return len(self.group)
+        return len(self.level)
 
-    def log_density(self, values: Tensor, levels: Tensor) -> Tensor:
-        """Return the (n,) log likelihood of (n, k) `values` at (n, levels) latent `levels`."""
-        return self.likelihood.log_density(values, levels, self.group)
+    def log_density(self, values: Tensor, noise: Tensor) -> Tensor:
+        """Return the (n,) log likelihood of (n, k) `values` at the (n, unknowns) latent `noise`."""
+        return self.likelihood.log_density(values, noise, self.level)
 
 
 def compress(ledger: Ledger, solves: list[Solve]) -> Columns:
     """Return the columns of `solves`."""
     likelihood, best = ledger.likelihood, min(solves, key=lambda solve: solve.cost)
-    residuals, scales = ledger.residuals(solves), likelihood.scales(best.levels)
+    residuals, weights, levels = ledger.residuals(solves), ledger.weights(best), ledger.problem.noise.level
     if not likelihood.quadratic:
-        return Columns(likelihood, residuals, likelihood.group, ledger.weights(best))
+        return Columns(likelihood, residuals, levels, weights)
     center, parts = residuals[solves.index(best)].clone(), []
-    for level in range(likelihood.levels + 1):
-        rows = likelihood.group == level
-        if rows.any():
-            parts.append(
-                (level, _components(residuals if rows.all() else residuals[:, rows], center[rows], scales[level]))
-            )
-    group = torch.cat([torch.full_like(part[0], level, dtype=torch.long) for level, part in parts])
-    return Columns(likelihood, torch.cat([part for _, part in parts], 1), group, 1 / scales[group])
+    for level in levels.unique().tolist():
+        rows = levels == level
+        factor = weights.factors[rows][0]
+        part = _components(residuals if rows.all() else residuals[:, rows], center[rows], 1 / factor)
+        parts.append((part, torch.full_like(part[0], level, dtype=torch.long), factor.expand(part.shape[1])))
+    values, level, factors = (torch.cat(found, -1) for found in zip(*parts, strict=True))
+    return Columns(likelihood, values, level, Weights(factors))
 
 
 def _components(residuals: Tensor, center: Tensor, scale: Tensor) -> Tensor:

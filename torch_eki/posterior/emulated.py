@@ -13,14 +13,13 @@ from ..randomness import RandomStream
 from ..results.stop_reason import StopReason
 from ..solving.kept import usable_solves
 from ..solving.model import Solving, TrueModel
-from . import verdicts
+from . import findings
 from .ledger import Ledger, OutOfSolves
 from .outcome import Outcome, Progress
 from .patch import PARTICLES, Patch
 from .search.search import MOST_MODES, Search
 from .settings import Posterior
 
-MOST_UNKNOWNS = 40
 _SEARCH_SHARE = 0.6  # of a budget, after which no further descent is begun
 _MOST_ROUNDS = 30
 _PATIENCE = 9  # rounds in which the test's error must have set a new low, by a fifth
@@ -36,8 +35,6 @@ class Emulated:
     def __init__(self, model: TrueModel, method: Posterior, seed: int) -> None:
         self.model, self.method, self.seed = model, method, seed
         problem = model.problem
-        if (unknowns := problem.prior.dimension + len(problem.noise.levels or ())) > MOST_UNKNOWNS:
-            raise ValueError(verdicts.too_many(unknowns, MOST_UNKNOWNS))
         if method.budget is not None:
             check_integer(
                 "budget", method.budget, problem.prior.dimension + 5, "The first slopes and one check need that."
@@ -48,7 +45,7 @@ class Emulated:
     def stage(self) -> Solving[Progress | Outcome]:
         """Make one descent, or one round of the test, or finish."""
         found = next(self._steps)
-        while isinstance(found, Tensor):
+        while not isinstance(found, Progress | Outcome):
             found = self._steps.send((yield found))
         return found
 
@@ -63,7 +60,7 @@ class Emulated:
         return vars(self) | {"_steps": None}  # a generator cannot be copied, so a copy must load a state
 
     def log_density(self, points: Tensor) -> Solving[Tensor]:
-        """Return the (n,) emulated log density of (n, parameters + levels) latent `points`, once finished."""
+        """Return the (n,) emulated log density of (n, parameters + noise) latent `points`, once finished."""
         yield from ()
         return torch.stack([patch.log_density(points) for patch in self._patches]).amax(0)
 
@@ -148,28 +145,28 @@ class Emulated:
             density.append(cloud.density[rows])
         order, dimension = random.uniform(draws).argsort(), self.model.problem.prior.dimension
         heaviest, self._patches = shares.index(max(shares)), patches
-        spread = patches[heaviest].emulator.output_spread(clouds[heaviest].points[:, :dimension])
+        anomalies = patches[heaviest].emulator.anomalies(clouds[heaviest].points[:, :dimension])
         cut = sum(share * _cut_share(patch) for patch, share in zip(patches, shares, strict=True))
-        warnings = [
-            verdicts.untested(stop, [p.errors for p in untested], search.roughness.size),
-            verdicts.unmixed([cloud for cloud, share in zip(clouds, shares, strict=True) if share > 0.01]),
-            verdicts.cut_off(cut, self.model.first_cause),
-            verdicts.unsearched(search),
-            verdicts.swapped(search),
+        found = [
+            findings.unconfirmed(stop, [p.errors for p in untested], search.roughness.size),
+            findings.unmixed([cloud for cloud, share in zip(clouds, shares, strict=True) if share > 0.01]),
+            findings.failing_region(cut, self.model.first_cause),
+            findings.search_incomplete(search),
+            findings.swapped_terms(search),
         ]
         return Outcome(
             torch.cat(points)[order],
             torch.cat(density)[order],
-            spread,
-            self.ledger.best_fit().residuals,
+            anomalies,
+            self.ledger.fit().residuals,
             stop,
-            [text for text in warnings if text],
+            found,
             search.best.settled and search.best.model.held_back,
         )
 
     def _progress(self, latent: Tensor, spread: float, error: float | None = None) -> Progress:
-        fit = self.ledger.best_fit()
-        return Progress(latent, spread, fit.misfit, fit.scales[:-1], error)
+        fit = self.ledger.fit()
+        return Progress(latent, spread, fit.misfit, fit.noise, error)
 
     def _stream(self, name: str) -> RandomStream:
         return RandomStream(self.seed, name, self.model.problem.device)

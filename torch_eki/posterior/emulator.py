@@ -82,7 +82,7 @@ class Emulator:
         self.fit = self._fit(self.choice, self.columns.values)
 
     def log_density(self, points: Tensor) -> Tensor:
-        """Return the (n,) log posterior density of (n, parameters + levels) latent `points`, up to a constant."""
+        """Return the (n,) log posterior density of (n, parameters + noise) latent `points`, up to a constant."""
         dimension, parts = len(self.cloud.center), []
         features = self.features(points[:, :dimension], self.choice)
         rows = max(1, _CHUNK // max(len(self._pool), self.columns.width))
@@ -94,8 +94,8 @@ class Emulator:
         """Choose rows of (n, parameters) latent `points`, as `KernelFit.least_known` does."""
         return self.fit.least_known(self.features(points, self.choice), counts)
 
-    def output_spread(self, points: Tensor) -> Tensor:
-        """Return the (observations,) standard deviations of the outputs over (n, parameters) latent `points`."""
+    def anomalies(self, points: Tensor) -> Tensor:
+        """Return the (k, observations) `Outcome.anomalies` of (n, parameters) latent `points`."""
         rows = self._rows(self.choice)
         features = self.features(points, self.choice)
         weights = self._fit(self.choice, torch.diag(rows.double())[:, rows])(features)
@@ -103,7 +103,7 @@ class Emulator:
         outputs = torch.stack(
             [self.ledger.outputs[solve.index] for solve in itertools.compress(self._pool, rows.tolist())]
         )
-        return (factor @ outputs.sub_(outputs[0].clone())).norm(dim=0)
+        return factor @ outputs.sub_(outputs[0].clone())
 
     def features(self, latent: Tensor, choice: dict[str, int]) -> Tensor:
         """Map (n, parameters) `latent` points to the kernel's coordinates."""
@@ -128,7 +128,7 @@ class Emulator:
         errors = self.columns.values[self._judged] - fit(self.features(self._latent[self._judged], choice))
         errors[rows[self._judged]] = fit.left_out(self._judged[rows])
         # Off the posterior, an error matters only beside the distance to it.
-        squares = (errors * self.columns.weights).square().sum(1) / (1 + self._excess[self._judged])
+        squares = self.columns.weights(errors).square().sum(1) / (1 + self._excess[self._judged])
         score = float((squares + _HARMLESS**2).pow(0.25).mean().log())
         return score if math.isfinite(score) else math.inf
 

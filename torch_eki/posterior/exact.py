@@ -8,17 +8,17 @@ import torch
 from torch import Tensor
 
 from ..arguments import check_integer
-from ..problem.likelihood import Likelihood
+from ..checks.finding import Finding
+from ..checks.fit import Fit
+from ..problem.noise.likelihood import Likelihood
 from ..randomness import RandomStream
 from ..results.stop_reason import StopReason
 from ..sampling import smc
 from ..solving.model import Solving, TrueModel
-from . import verdicts
-from .fit import Fit
+from . import findings
 from .outcome import Outcome, Progress
 from .settings import Posterior
 
-MOST_UNKNOWNS = 100
 _LEAST_PARTICLES = 2000
 _MOST_STEPS = 300
 _CHUNK = 2**24  # the most outputs asked for at once
@@ -33,9 +33,7 @@ class Exact:
         self.model, self.problem, self.method = model, model.problem, method
         self.likelihood, self.random = Likelihood(self.problem.noise), RandomStream(seed, "smc", self.problem.device)
         self.dimension = self.problem.prior.dimension
-        self.unknowns = self.dimension + self.likelihood.levels
-        if self.unknowns > MOST_UNKNOWNS:
-            raise ValueError(verdicts.too_many(self.unknowns, MOST_UNKNOWNS))
+        self.unknowns = self.dimension + self.likelihood.unknowns
         self.size = max(method.draws, _LEAST_PARTICLES, 50 * self.unknowns)
         self.size += -self.size % method.batch
         if method.budget is not None:
@@ -70,10 +68,10 @@ class Exact:
         assert self.particles is not None
         assert self.best[1] is not None
         latent, fit = self.particles.points[:, : self.dimension], Fit(self.problem, self.likelihood, self.best[1])
-        return Progress(latent, float(latent.var(0).mean().sqrt()), fit.misfit, fit.scales[:-1])
+        return Progress(latent, float(latent.var(0).mean().sqrt()), fit.misfit, fit.noise)
 
     def log_density(self, points: Tensor) -> Solving[Tensor]:
-        """Return the (n,) log posterior density of (n, parameters + levels) latent `points`, up to a constant."""
+        """Return the (n,) log posterior density of (n, parameters + noise) latent `points`, up to a constant."""
         rows = max(1, _CHUNK // len(self.problem.observations) // self.method.batch) * self.method.batch
         parts = []
         for some in points.split(rows):
@@ -104,13 +102,14 @@ class Exact:
         rows = self.random.uniform(self.size).argsort()[: self.method.draws]
         count = max(2, min(_SPREAD_DRAWS, _CHUNK // len(self.problem.observations)))
         outputs = (yield from self.model.solve_good(particles.points[rows[:count], : self.dimension]))[1]
-        warning = verdicts.unmixed([particles])
+        warning = findings.unmixed([particles])
         stop = StopReason.STALLED if warning else StopReason.CONVERGED
         if not self._complete and room < 1:
-            stop, warning = StopReason.BUDGET, verdicts.untempered(particles.power)
+            stop, warning = StopReason.BUDGET, Finding("untempered", particles.power, 1.0)
         assert self.best[1] is not None
         points, density = particles.points[rows], particles.density[rows]
-        return Outcome(points, density, outputs.std(0), self.best[1], stop, [warning] if warning else [])
+        anomalies = (outputs - outputs.mean(0)) / math.sqrt(max(1, len(outputs) - 1))
+        return Outcome(points, density, anomalies, self.best[1], stop, [warning])
 
 
 def _prior_density(points: Tensor) -> Tensor:

@@ -7,10 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..problem.likelihood import Likelihood
+from ..checks.fit import Fit
+from ..problem.noise.likelihood import Likelihood, Weights
 from ..randomness import RandomStream
 from ..solving.model import Solving, TrueModel
-from .fit import Fit
+from .search.quality import Quality
 
 _ALIVE = 12  # a model with no success among this many solves may have broken down
 _WILD = 1e3  # an output this many times the largest observation is no smooth continuation of a fit
@@ -27,14 +28,14 @@ class Solve:
     Attributes:
         index: Its place in the ledger.
         latent: (parameters,).
-        levels: (levels,) the latent noise levels that suit it best.
-        cost: Minus its log posterior density, at those levels; infinite if it failed.
+        noise: (unknowns,) the noise's latent variables that suit it best.
+        cost: Minus its log posterior density, at that noise; infinite if it failed.
         wild: Whether it failed, or gave a value far beyond all data.
     """
 
     index: int
     latent: Tensor
-    levels: Tensor
+    noise: Tensor
     cost: float
     wild: bool
 
@@ -61,7 +62,7 @@ class Ledger:
         self.limit = model.budget - 1 - model.evaluations + sum(len(request["latent"]) for request in stored)
         self.requests, self._replayed, self.spent = list(stored), 0, 0
         data = self.problem.observed(self.problem.observations).abs().max()
-        self._largest = _WILD * float(data if self.problem.noise.levels else data + self.problem.noise.std.max())
+        self._largest = _WILD * float(data if self.problem.noise.unknowns else data + self.problem.noise.std.max())
 
     def solve(self, latent: Tensor, risky: bool = False) -> Solving[list[Solve]]:
         """Solve (rows, parameters) `latent`. A batch is filled up with draws from the prior, which help the search.
@@ -84,10 +85,10 @@ class Ledger:
 
     def add(self, latent: Tensor, outputs: Tensor) -> list[Solve]:
         """Keep (rows, parameters) `latent` points and their (rows, observations) `outputs`."""
-        costs, levels = self.likelihood.profile(self.problem.residuals(outputs))
+        costs, noise = self.likelihood.profile(self.problem.residuals(outputs))
         costs = costs + 0.5 * latent.square().sum(1)
         tame = costs.isfinite() & (self.problem.observed(outputs).abs() <= self._largest).all(1)
-        rows = zip(latent, levels, costs.tolist(), (~tame).tolist(), strict=True)
+        rows = zip(latent, noise, costs.tolist(), (~tame).tolist(), strict=True)
         added = [Solve(index, *row) for index, row in enumerate(rows, len(self.solves))]
         self.solves += added
         self.outputs += list(outputs)
@@ -97,16 +98,17 @@ class Ledger:
         """Return the (solves, present) whitened residuals."""
         return self.problem.residuals(torch.stack([self.outputs[solve.index] for solve in solves]))
 
-    def weights(self, solve: Solve) -> Tensor:
-        """Return the (present,) factors that bring the residuals near `solve` to unit noise."""
-        return self.likelihood.weights(self.residuals([solve])[0], solve.levels)
+    def weights(self, solve: Solve) -> Weights:
+        """Return what brings the residuals near `solve` to unit noise."""
+        return self.likelihood.weights(self.residuals([solve])[0], solve.noise)
 
-    def fit(self, solve: Solve) -> Fit:
-        return Fit(self.problem, self.likelihood, self.residuals([solve])[0])
+    def fit(self, solve: Solve | None = None) -> Fit:
+        """Return the fit of a solve, by default of the one with the lowest cost."""
+        solve = solve or min(self.solves, key=lambda solve: solve.cost)
+        return Fit(self.problem, self.likelihood, self.residuals([solve])[0], solve.noise)
 
-    def best_fit(self) -> Fit:
-        """Judge the solve with the lowest cost."""
-        return self.fit(min(self.solves, key=lambda solve: solve.cost))
+    def quality(self, solve: Solve | None = None) -> Quality:
+        return Quality(self.fit(solve))
 
     def _is_stored(self, latent: Tensor) -> bool:
         if self._replayed == len(self.requests):

@@ -6,18 +6,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..checks.finding import Finding, stored
+from ..checks.fit import Fit
+from ..checks.judge import judge
 from ..loop import Loop
-from ..problem.likelihood import Likelihood
+from ..problem.noise.likelihood import Likelihood
+from ..randomness import RandomStream
 from ..results.result import Iteration, Result, as_dict
 from ..results.stop_reason import StopReason
 from ..sampling.modes import label_modes
 from ..solving.model import Solving, TrueModel
 from ..storage import files
-from . import Posterior, verdicts
-from .emulated import Emulated
-from .exact import Exact
-from .fit import Fit
+from . import Posterior, findings
+from .choice import MOST_EMULATED, choose_sampler
 from .outcome import Outcome, Progress
+
+_ROUNDING = 100  # units in the last place of a latent variable
 
 
 class PosteriorLoop(Loop):
@@ -26,9 +30,8 @@ class PosteriorLoop(Loop):
     def __init__(self, model: TrueModel, method: Posterior, seed: int, keep_ensembles: bool) -> None:
         super().__init__(model)
         self.settings, self.method, self.keep_ensembles = {"method": method, "seed": seed}, method, keep_ensembles
-        _check_estimable(model)
         model.budget = method.budget or math.inf
-        self.sampler = (Emulated if method.emulate else Exact)(model, method, seed)
+        self.sampler = choose_sampler(model, method, seed)
         self.offline_evaluations = 0
         self._latest = self.problem.observations.new_zeros(1, self.problem.prior.dimension)
         self._ending: dict[str, Any] | None = None
@@ -45,7 +48,7 @@ class PosteriorLoop(Loop):
         if isinstance(found, Outcome):
             yield from self._finish(found)
         else:
-            self._note(found, found.latent[label_modes(found.latent) == 0].mean(0))
+            self._note(found, found.latent[self._modes(found.latent) == 0].mean(0))
 
     def latest(self) -> tuple[Tensor, int]:
         return self._latest, len(self.history)
@@ -65,42 +68,48 @@ class PosteriorLoop(Loop):
             model_evaluations=self.model.evaluations,
             failures=self.model.failures,
             ensemble=self.problem.physical(progress.latent) if self.keep_ensembles else None,
-            noise_std=progress.levels.to(self.problem.dtype).clone() if len(progress.levels) else None,
+            noise_std=progress.noise.to(self.problem.dtype).clone() if len(progress.noise) else None,
         )
         self.history.append(entry)
 
     def _finish(self, outcome: Outcome) -> Solving[None]:
         problem, likelihood, dimension = self.problem, Likelihood(self.problem.noise), self.problem.prior.dimension
-        latent, levels = outcome.points[:, :dimension], likelihood.scales(outcome.points[:, dimension:])
-        labels = label_modes(latent)
-        center = yield from self._center(outcome.points[labels == 0], outcome.density[labels == 0])
-        center = center[:dimension]
+        latent, noise = outcome.points[:, :dimension], outcome.points[:, dimension:]
+        labels = self._modes(latent)
+        center = (yield from self._center(outcome.points[labels == 0], outcome.density[labels == 0]))[:dimension]
         # A failed solve is retried towards the last row, and the mean of these two is the centre.
         prediction = yield from self.model.check(center + torch.stack([center - latent[0], latent[0] - center]))
-        fit = Fit(problem, likelihood, outcome.best)
-        warnings = [
-            *outcome.warnings,
-            verdicts.misfit(fit, center, outcome.stop == StopReason.BUDGET),
-            verdicts.unknown_noise(fit) or verdicts.outlier(fit) or verdicts.unlike_columns(fit),
-            None if fit.too_large else verdicts.strained(problem, center, outcome.held_back),
-            verdicts.several_modes(labels),
-        ]
-        if prediction is None:
-            prediction = torch.full_like(problem.observations, math.nan)
-            warnings.append("The model failed at the estimate, so its misfit is unknown.")
-        typical = levels.median(0).values
-        misfit = float((problem.residuals(prediction[None])[0] / typical[likelihood.group]).norm())
-        self._note(Progress(latent, float(latent.var(0).mean().sqrt()), misfit, typical[:-1]), center)
-        self._ending = {
+        failed = None if prediction is not None else Finding("failed_at_estimate")
+        prediction = torch.full_like(problem.observations, math.nan) if prediction is None else prediction
+        residuals = problem.residuals(prediction[None])[0]
+        costs, likeliest = likelihood.profile(both := torch.stack([outcome.best, residuals]))
+        best = Fit(problem, likelihood, both[row := int(costs.argmin())], likeliest[row])
+        shared = judge(best, center, outcome.anomalies, held_back=outcome.held_back)
+        fit = Fit(problem, likelihood, residuals, noise[labels == 0].median(0).values)
+        self._note(Progress(latent, float(latent.var(0).mean().sqrt()), fit.misfit, fit.noise), center)
+        evidence = outcome.evidence
+        self._ending = stored([*outcome.findings, *shared, findings.several_modes(labels), failed]) | {
             "ensemble": problem.physical(latent),
             "prediction": prediction.to(problem.dtype),
-            "prediction_std": outcome.output_spread.to(problem.dtype),
-            "misfit": misfit,
+            "prediction_std": outcome.anomalies.norm(dim=0).to(problem.dtype),
+            "misfit": fit.misfit,
+            "group_misfits": {} if failed else fit.by_group,
             "stop_reason": str(outcome.stop),
-            "warnings": [text for text in warnings if text],
-            "noise_std": levels[:, :-1].to(problem.dtype).clone() if likelihood.levels else None,
+            "noise_std": likelihood.values(noise).to(problem.dtype).clone() if likelihood.unknowns else None,
             "modes": labels if labels.any() else None,
+            "log_evidence": evidence and evidence[0] + likelihood.constant,
+            "log_evidence_error": evidence and evidence[1],
+            "diagnostics": outcome.diagnostics,
+            "notes": outcome.notes,
         }
+
+    def _modes(self, latent: Tensor) -> Tensor:
+        """Return the (n,) mode of each of (n, parameters) `latent` points, as their leading variables show it."""
+        if latent.shape[1] > MOST_EMULATED:
+            latent = latent @ self.problem.prior.leading(MOST_EMULATED).T
+        # The steps that rounding to the model's dtype cuts into a very narrow posterior are no modes.
+        blur = _ROUNDING * torch.finfo(self.problem.dtype).eps
+        return label_modes(latent + blur * RandomStream(0, "blur", latent.device).normal(*latent.shape))
 
     def _center(self, points: Tensor, density: Tensor) -> Solving[Tensor]:
         """Return the mean of a mode's (n, unknowns) `points`, unless its density is low among their (n,) `density`.
@@ -115,26 +124,13 @@ class PosteriorLoop(Loop):
 
     def result(self, offline_seconds: float, online_seconds: float) -> Result:
         assert self._ending is not None
-        problem, ending, solves = self.problem, self._ending, self.sampler.solves()
-        return Result(
-            **{key: value for key, value in ending.items() if key not in ("stop_reason", "warnings")},
-            stop_reason=StopReason(ending["stop_reason"]),
-            warnings=tuple(ending["warnings"]),
-            names=problem.prior.names,
-            estimate=self.history[-1].estimate,
-            iterations=len(self.history) - 1,
-            model_evaluations=self.model.evaluations,
-            offline_evaluations=0,
-            refinements=self.history[-1].refinements,
-            failures=self.model.failures,
-            first_failure=self.model.first_cause,
-            offline_seconds=offline_seconds,
-            online_seconds=online_seconds,
-            history=tuple(self.history),
-            solves=None if solves is None else (problem.physical(solves[0]), solves[1].to(problem.dtype)),
-            noise_names=problem.noise.levels.names if problem.noise.levels else (),
-            shape=tuple(problem.shape),
-        )
+        problem, solves = self.problem, self.sampler.solves()
+        own = {
+            "iterations": len(self.history) - 1,
+            "refinements": self.history[-1].refinements,
+            "solves": None if solves is None else (problem.physical(solves[0]), solves[1].to(problem.dtype)),
+        }
+        return self._result(self._ending | own, offline_seconds, online_seconds)
 
     def state_dict(self) -> dict[str, Any]:
         return {
@@ -145,20 +141,27 @@ class PosteriorLoop(Loop):
             "ending": self._ending,
         }
 
-    def load_state_dict(self, stored: dict[str, Any]) -> None:
-        stored = files.moved(stored, self.problem.device)
-        self.model.load_state_dict(stored["model"])
-        self.sampler.load_state_dict(stored["method"])
-        self.history, self._ending = [Iteration(**entry) for entry in stored["history"]], stored["ending"]
-        if self._ending and self._ending["stop_reason"] == StopReason.BUDGET and stored["budget"] != self.method.budget:
+    def load_state_dict(self, saved: dict[str, Any]) -> None:
+        saved = files.moved(saved, self.problem.device)
+        self.model.load_state_dict(saved["model"])
+        self.sampler.load_state_dict(saved["method"])
+        self.history, self._ending = [Iteration(**entry) for entry in saved["history"]], saved["ending"]
+        if self._ending and self._ending["stop_reason"] == StopReason.BUDGET and saved["budget"] != self.method.budget:
             self.history, self._ending = self.history[:-1], None
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"sampler": self.sampler.state_dict()}  # a sampler's working state is not for keeping
 
-def _check_estimable(model: TrueModel) -> None:
-    """A scale-free level needs residuals that the parameters cannot all bring to zero."""
-    problem, levels = model.problem, model.problem.noise.levels
-    if levels is not None and any(levels.scale_free) and problem.observed_count <= problem.prior.dimension:
-        raise ValueError(
-            f'noise_std="estimate" needs more observations than parameters, got {problem.observed_count} for '
-            f"{problem.prior.dimension}. Give the level, or a prior on it such as LogNormal."
-        )
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        saved = state["sampler"] if isinstance(state["sampler"], dict) else _old_state(state["sampler"])
+        self.sampler = choose_sampler(self.model, self.method, self.settings["seed"])
+        self.sampler.load_state_dict(saved)
+
+
+def _old_state(sampler: Any) -> dict[str, Any]:
+    """Return the state of a sampler that was pickled whole, before version 0.3."""
+    if hasattr(sampler, "ledger"):
+        return {"requests": sampler.ledger.requests}
+    state = {"particles": sampler.particles and vars(sampler.particles), "steps": sampler.steps, "best": sampler.best}
+    return state | {"stream": sampler.random.generator.get_state()}

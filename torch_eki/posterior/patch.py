@@ -50,9 +50,12 @@ class Patch:
         self._choice = FIRST_CHOICE
         model = mode.model
         self.cloud = Cloud(model.solve.latent, model.directions, model.curvatures.rsqrt())
-        spreads = torch.cat([self.cloud.spreads, ledger.likelihood.level_spreads(model.solve.levels)])
-        directions = torch.block_diag(model.directions, torch.diag(torch.ones_like(model.solve.levels)))
-        self._first = torch.cat([model.solve.latent, model.solve.levels]), directions, spreads
+        curvatures, directions = ledger.likelihood.curvature(model.residuals, model.solve.noise)
+        spreads, directions = (
+            torch.cat([self.cloud.spreads, curvatures.rsqrt()]),
+            torch.block_diag(model.directions, directions),
+        )
+        self._first = torch.cat([model.solve.latent, model.solve.noise]), directions, spreads
         self.proposal = self._around_mode(1.0)
 
     @property
@@ -82,7 +85,7 @@ class Patch:
         self.cloud, self.proposal = Cloud.of(points[:, : len(self.cloud.center)]), Mixture.fit(points)
 
     def log_density(self, points: Tensor, walled: bool = True) -> Tensor:
-        """Return the (n,) emulated log density of (n, parameters + levels) `points`; minus infinity off the patch."""
+        """Return the (n,) emulated log density of (n, parameters + noise) `points`; minus infinity off the patch."""
         latent = points[:, : len(self.cloud.center)]
         barred = self.walls.outside(latent) & walled
         if len(self.rivals):
@@ -146,7 +149,7 @@ class Patch:
         return Mixture([Ridge.gaussian(center, directions, width * spreads)], spreads.new_ones(1))
 
     def _probes(self) -> Tensor:
-        """Return (n, parameters + levels) points past the ends of each ridge, where the emulator may have cut it."""
+        """Return (n, parameters + noise) points past the ends of each ridge, where the emulator may have cut it."""
         probes, dimension = [], len(self.cloud.center)
         for ridge in self.proposal.ridges:
             straight = 0.4 * self.random.normal(48, len(ridge.center))

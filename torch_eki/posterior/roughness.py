@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+from ..checks.model_noise import scatter
 from ..randomness import RandomStream
 from ..solving.model import Solving
 from .ledger import Ledger, Solve
@@ -32,11 +33,10 @@ def measure_roughness(ledger: Ledger, center: Solve, random: RandomStream) -> So
         if len(good) < 3:
             direction = -direction
             continue
-        places, residuals = places[good], ledger.residuals([line[row] for row in good]) * ledger.weights(center)
-        gaps = places[:, None] - places
-        divided = 1 / gaps.masked_fill(gaps == 0, 1).prod(1)
-        noise = float((divided / divided.norm() @ residuals).norm())
+        places, residuals = places[good], ledger.weights(center)(ledger.residuals([line[row] for row in good]))
+        size = float(scatter(places[:, None], residuals, len(good) - 2))
+        noise = size * math.sqrt(residuals.shape[1])
         slope = float((residuals[1] - residuals[0]).norm() / places[1].abs()) / spacing
         if slope > 0 and (noise < 0.3 * slope * spacing or spacing == _SPACINGS[-1]):
-            return Roughness(noise / math.sqrt(residuals.shape[1]), min(_WIDEST_STEP, 2 * math.sqrt(noise / slope)))
+            return Roughness(size, min(_WIDEST_STEP, 2 * math.sqrt(noise / slope)))
     return Roughness(0.0, _SPACINGS[0])

@@ -180,13 +180,14 @@ def check_arrangement(name: str, shape: Sequence[int], wanted: Sequence[int]) ->
         )
 
 
-def place(axes: Sequence[Axis], index: int) -> str:
-    """Say where the entry with a flat `index` lies, by its labels; empty if that would only repeat the index."""
-    if len(axes) < 2 and all(axis.labels is None or axis.counted for axis in axes):
-        return ""
-    positions = np.unravel_index(index, [axis.size for axis in axes])
-    values = [i if axis.labels is None else axis.labels[i] for axis, i in zip(axes, positions, strict=True)]
-    return ", ".join(f"{v}" if axis.name is None else f"{axis.name}={v}" for axis, v in zip(axes, values, strict=True))
+def observation(axes: Sequence[Axis], index: int, *more: str) -> str:
+    """Name the entry with a flat `index` by that, by its labels unless they only repeat it, and by `more`."""
+    found = []
+    if len(axes) > 1 or any(axis.labels is not None and not axis.counted for axis in axes):
+        for axis, i in zip(axes, np.unravel_index(index, [axis.size for axis in axes]), strict=True):
+            label = i if axis.labels is None else axis.labels[i]
+            found.append(f"{label}" if axis.name is None else f"{axis.name}={label}")
+    return f"observation {index}" + (f" [{', '.join([*found, *more])}]" if found or more else "")
 
 
 def _coordinate(array: Any, dim: Hashable) -> Any:
@@ -212,8 +213,8 @@ def _pair(own: Sequence[Axis], sought: Sequence[Axis]) -> dict[int, int]:
 def _covers(own: Axis, sought: Axis) -> bool:
     if own.labels is None or sought.labels is None or own.counted or sought.counted:
         return False
-    return _same(own.labels, sought.labels) or {*map(_loose, sought.labels.tolist())} <= {
-        *map(_loose, own.labels.tolist())
+    return _same(own.labels, sought.labels) or {*map(loose, sought.labels.tolist())} <= {
+        *map(loose, own.labels.tolist())
     }
 
 
@@ -230,14 +231,14 @@ def _order(name: str, own: Axis, sought: Axis) -> list[int] | None:
                 f"a sort, so the right order is unclear. {advice}"
             )
         return None
-    keys: tuple[Callable[[Any], Hashable], ...] = (lambda label: label, _loose)
+    keys: tuple[Callable[[Any], Hashable], ...] = (lambda label: label, loose)
     for key in keys:
         positions, needed = {key(label): i for i, label in enumerate(given)}, [*map(key, known)]
         if needed == [*map(key, given)]:
             return None
         if len(positions) == len(given) and all(label in positions for label in needed):
             return [positions[label] for label in needed]
-    missing = [label for label in known if _loose(label) not in positions]
+    missing = [label for label in known if loose(label) not in positions]
     if len(missing) == len(known):
         return None
     fault = f"It lacks {_listed(missing)}" if missing else "A label is repeated, so they cannot be matched"
@@ -263,10 +264,10 @@ def _same(first: np.ndarray, second: np.ndarray) -> bool:
     return first.dtype == second.dtype and np.array_equal(first, second)
 
 
-def _loose(label: Any) -> Hashable:
+def loose(label: Any) -> Hashable:
     """Forget what differs between two spellings of one label: case, padding, rounding, and number or text."""
     if isinstance(label, tuple):
-        return tuple(map(_loose, label))
+        return tuple(map(loose, label))
     return f"{float(label):.6g}" if isinstance(label, numbers.Real) else str(label).strip().casefold()
 
 

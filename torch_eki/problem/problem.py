@@ -6,12 +6,14 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.distributions import Distribution
 
 from ..arguments import as_device, check_flag, check_integer, check_number, check_precision
 from . import labels
-from .noise import Noise
-from .noise_levels import is_by_column, is_unknown
+from .noise import old_pickles
+from .noise.base import NoiseModel
+from .noise.noise import Noise
+from .noise.parser import noise_from
+from .noise.rows import Rows
 from .priors.prior import Prior, PriorLike
 
 
@@ -28,6 +30,7 @@ class InverseProblem:
         noise_std: A number, one a column or an observation, or a share such as "5% + 0.1". For an unknown level,
             "estimate" or its prior. A vector prior, a list or a named mapping gives each column its own.
         noise_cov: An (observations, observations) covariance, in place of `noise_std`.
+        noise: Any noise model, such as `NormalNoise` or `CountNoise`, in place of those two short forms.
         noise_level: The norm of the whitened noise, if known. The default is sqrt(observations present).
         noise_model: "normal"; "lognormal", where `noise_std` is that of the logarithm; or "student_t", where it is
             the scale of a law with `noise_dof` degrees of freedom.
@@ -46,6 +49,7 @@ class InverseProblem:
     keywords = False
     low_fidelity: Callable[..., Any] | None = None
     low_fidelity_cost = 0.01
+    place: Callable[[int], str] | None = None  # names the observation with a flat index, as by its line in a file
 
     def __init__(
         self,
@@ -55,6 +59,7 @@ class InverseProblem:
         noise_std: Any = None,
         noise_cov: Any = None,
         *,
+        noise: NoiseModel | Mapping[str, Any] | None = None,
         noise_level: float | None = None,
         batch_size: int | None = None,
         noise_model: str = "normal",
@@ -87,18 +92,17 @@ class InverseProblem:
             raise ValueError(f"observations must hold a number, got {values.numel()} values and all missing.")
         self.shape = values.shape
         self.observations = values.flatten()
-        if noise_cov is not None:
-            noise_cov = labels.aligned("noise_cov", noise_cov, [labels.flattened(self.axes)] * 2, self.device)
-        noise_std = _by_column(_aligned_noise("noise_std", noise_std, self.axes), self.axes)
-        self.noise = Noise(noise_std, noise_cov, values, noise_model, noise_dof)
+        kind = noise_from(noise, noise_std, noise_cov, noise_model, noise_dof)
+        self.noise = Noise(kind, Rows(values, self.axes, kind.groups))
         self._present = None if present.all() else present.flatten().nonzero()[:, 0]
-        self._data = self.observed(self.observations)
-        self.observed_count = len(self._data)
+        self.observed_count = len(self.noise.rows.data)
         self.noise_level = math.sqrt(self.observed_count) if noise_level is None else float(noise_level)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Pickles of earlier releases lack these two.
         vars(self).update({"model_device": state["device"], "axes": tuple(map(labels.Axis, state["shape"]))} | state)
+        if "kind" not in vars(self.noise):
+            self.noise = old_pickles.rebuilt(self.noise, self.observations.view(self.shape), self.axes)
 
     @property
     def present(self) -> Tensor:
@@ -110,12 +114,16 @@ class InverseProblem:
         return outputs if self._present is None else outputs.index_select(-1, self._present)
 
     def residuals(self, outputs: Tensor) -> Tensor:
-        """Return whitened data minus (members, observations) `outputs`, as (members, observed_count)."""
-        return self.noise.whiten_(self.noise.difference(self._data, self.observed(outputs)))
+        """Return the data less (members, observations) `outputs`, whitened by what is fixed of the noise."""
+        return self.noise.whiten_(self.noise.difference(self.observed(outputs)))
 
     def misfit(self, outputs: Tensor) -> float:
         """Return the norm of the whitened residual of (observations,) `outputs`."""
         return float(self.residuals(outputs[None]).norm())
+
+    def describe(self, index: int) -> str:
+        """Name the observation with a flat `index`, which is present."""
+        return self.place(index) if self.place else self.noise.rows.describe(int((self.present < index).sum()))
 
     def point(self, parameters: Tensor) -> str:
         """Write the first of (parameters,) physical values with their names."""
@@ -124,31 +132,6 @@ class InverseProblem:
     def physical(self, latent: Tensor) -> Tensor:
         """Return what the model is given for (members, parameters) latent variables."""
         return self.prior.to_physical(latent, self.dtype)
-
-
-def _aligned_noise(name: str, given: Any, axes: tuple[labels.Axis, ...]) -> Any:
-    """Put whatever has labels in a noise_std in the order of the observations."""
-    if isinstance(given, Mapping) and not hasattr(given, "data_vars"):
-        if len(axes) < 2:
-            return {key: _aligned_noise(f"{name}[{key}]", value, axes) for key, value in given.items()}
-        given = labels.aligned_mapping(name, given, axes[-1])
-        return {key: _aligned_noise(f"{name}[{key}]", value, axes[:-1]) for key, value in given.items()}
-    if is_by_column(given):
-        return [_aligned_noise(f"{name}[{i}]", value, axes[:-1] or axes) for i, value in enumerate(given)]
-    if given is None or isinstance(given, str) or is_unknown(given):
-        return given
-    return labels.aligned(name, given, axes, spread=True)
-
-
-def _by_column(given: Any, axes: tuple[labels.Axis, ...]) -> Any:
-    """Key a list or a vector prior of noise levels by the observations' columns, after which the levels are named."""
-    if len(axes) < 2 or axes[-1].labels is None:
-        return given
-    entries = given if isinstance(given, list) else []
-    if isinstance(given, Distribution) and (size := (given.batch_shape + given.event_shape).numel()) > 1:
-        entries = [given] * size
-    names = axes[-1].labels.tolist()
-    return dict(zip(names, entries, strict=True)) if len(entries) == len(names) == len(set(names)) else given
 
 
 def _placement(observations: Any, forward: Any) -> tuple[torch.dtype, torch.device]:

@@ -1,18 +1,21 @@
-"""The noise around a prediction: its size at each observation, and the quantiles that it adds up to."""
+"""The noise around a prediction: its settings at each output, and the quantiles that it adds up to."""
 
 import math
 from statistics import NormalDist
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..problem.noise import Noise
+from ..problem.noise.base import NoiseModel, Settings
+from ..problem.noise.noise import common
+from ..problem.noise.quantiles import solve_for_score
+from ..problem.noise.rows import numbered
 from ..problem.problem import InverseProblem
 from .result import Result
 
-_BISECTIONS = 36
-_MOST_VALUES = 2**22
-_TINY = 1e-300
+_MOST_VALUES = 2**19  # that are worked on at once, which keeps them in the cache
+_GUESSED_FROM = 15  # draws, whose median and spread start the search for a quantile
 
 
 def check_pair(problem: InverseProblem, result: Result) -> None:
@@ -24,7 +27,7 @@ def check_pair(problem: InverseProblem, result: Result) -> None:
     for what, wanted, found in (
         ("parameters", problem.prior.names, result.names),
         ("observations", len(problem.observations), len(result.prediction)),
-        ("unknown noise levels", len(problem.noise.levels or ()), levels),
+        ("unknown noise levels", len(problem.noise.unknowns or ()), levels),
     ):
         if wanted != found:
             raise ValueError(
@@ -33,65 +36,119 @@ def check_pair(problem: InverseProblem, result: Result) -> None:
             )
 
 
-def scales(problem: InverseProblem, levels: Tensor | None) -> Tensor:
-    """Return (draws, observations) noise scales for (draws, levels) `levels`, or one row for None; NaN if missing."""
-    found = problem.noise.deviations(levels)
-    full = found.new_full((len(found), len(problem.observations)), math.nan)
-    full[:, ~problem.observations.isnan()] = found
-    return full
+def typical_noise(problem: InverseProblem, result: Result) -> Tensor | None:
+    """Return the (unknowns,) medians of the noise's estimated settings in the estimate's mode, if there are any."""
+    if (values := result.noise_std) is None:
+        return None
+    return (values if result.modes is None else values[result.modes == 0]).to(problem.observations).quantile(0.5, 0)
 
 
 def typical_scales(problem: InverseProblem, result: Result) -> Tensor:
-    """Return (observations,) noise scales, with each unknown level at its median in the estimate's mode."""
-    levels = result.noise_std
-    if levels is not None:
-        levels = (levels if result.modes is None else levels[result.modes == 0]).quantile(0.5, 0, keepdim=True)
-    return scales(problem, levels)[0]
+    """Return the (observations,) sizes of the noise at the fit; NaN where there is no datum."""
+    outputs = problem.observed(result.prediction.to(problem.observations))
+    return _among_all(problem, problem.noise.deviation(outputs, typical_noise(problem, result)))
 
 
 def standardized_residuals(problem: InverseProblem, result: Result) -> Tensor:
-    """Return (observations,) data minus fit in units of each one's noise; of the logarithms for log-normal noise."""
-    difference = problem.noise.difference(problem.observations, result.prediction.to(problem.observations))
-    return difference / typical_scales(problem, result)
+    """Return (observations,) data minus fit, as normal scores under each one's noise; NaN where there is no datum."""
+    outputs = problem.observed(result.prediction.to(problem.observations))
+    return _among_all(problem, problem.noise.scores(outputs, typical_noise(problem, result)))
 
 
-def score(noise: Noise, level: float) -> float:
-    """Return the quantile of the noise's law at scale 1."""
-    if noise.model != "student_t":
-        return NormalDist().inv_cdf(level)
-    from scipy.special import stdtrit
+def noise_band(problem: InverseProblem, result: Result, level: float) -> Tensor:
+    """Return the (2, observations) quantiles of a measurement at 1 - `level` and `level`, if the fit is exact."""
+    outputs, values = problem.observed(result.prediction.to(problem.observations)), typical_noise(problem, result)
+    settings = {name: x.expand(1, len(outputs)) for name, x in _own_settings(problem, values).items()}
+    return _among_all(
+        problem, noisy_quantiles(outputs[None], problem.noise.kind.measurement, settings, [1 - level, level])
+    )
 
-    return float(stdtrit(noise.dof, level))
+
+def settings_at(
+    problem: InverseProblem, values: Tensor | None, shape: tuple[int, ...], same: bool, groups: Any
+) -> dict[str, Tensor]:
+    """Return the noise's (draws or 1, *shape) settings at new outputs, for its (draws, unknowns) `values`.
+
+    An output takes what its group of the data has, or else its column, or else all data. NaN if those rows differ.
+
+    Args:
+        same: Whether the outputs are those at the data's own inputs.
+        groups: Labels that broadcast to `shape`, or one for each of its rows, or None.
+    """
+    rows, found = problem.noise.rows, {}
+    sources = [(0 * rows.group, 1, rows.group.new_zeros(()))]
+    if len(rows.shape) > 1 and shape[-1:] == tuple(rows.shape[-1:]):
+        sources.append((rows.column, shape[-1], torch.arange(shape[-1], device=rows.data.device)))
+    if groups is not None:
+        sources.append((rows.group, len(rows.names), group_numbers(problem, groups, shape)))
+    for name, own in _own_settings(problem, values).items():
+        own = own.expand(*own.shape[:-1], len(rows.data)).reshape(-1, len(rows.data))
+        setting = own.new_full((len(own), *shape), math.nan)
+        for old, count, new in sources:
+            shared = common(own, old, count)[:, new.expand(shape)]
+            setting = setting.where(shared.isnan(), shared)
+        if same:
+            setting.view(len(own), -1)[:, problem.present] = own
+        found[name] = setting
+    return found
 
 
-def noisy_quantiles(outputs: Tensor, sizes: Tensor, noise: Noise, levels: list[float]) -> Tensor:
-    """Return (levels, outputs) quantiles of (draws, outputs) `outputs` plus noise of (draws, outputs) `sizes`.
+def group_numbers(problem: InverseProblem, groups: Any, shape: tuple[int, ...] | None = None) -> Tensor:
+    """Return the places of the labels in `groups` among the data's groups, so that they broadcast to `shape`."""
+    known, (names, numbers) = problem.noise.rows.names, numbered([groups] if isinstance(groups, str) else groups)
+    if strange := [name for name in names if name not in known]:
+        raise ValueError(f"groups must be among the data's, {', '.join(known[:10])}, got {strange[0]}.")
+    found = torch.tensor([known.index(name) for name in names], device="cpu")[numbers.long()].to(problem.device)
+    if shape is None or found.shape == shape or found.numel() == 1:
+        return found
+    if found.shape != shape[:1]:
+        raise ValueError(f"groups must have one label for each of {shape[0]} rows, got shape {tuple(found.shape)}.")
+    return found.view(-1, *[1] * (len(shape) - 1))
+
+
+def noisy_quantiles(outputs: Tensor, kind: NoiseModel, settings: Settings, levels: list[float]) -> Tensor:
+    """Return (levels, n) quantiles of (draws, n) `outputs` plus noise with (draws or 1, n) `settings`.
 
     They solve for the mixture's distribution function, so the noise adds no sampling error.
     """
-    outputs, sizes = outputs.to("cpu", torch.float64), sizes.to("cpu", torch.float64).clamp_min(_TINY)
-    centers = outputs.clamp_min(_TINY).log() if noise.model == "lognormal" else outputs
-    width = max(1, _MOST_VALUES // len(outputs))
-    parts = list(zip(centers.split(width, 1), sizes.split(width, 1), strict=True))
-    found = torch.stack([torch.cat([_bisect(*part, noise, level) for part in parts]) for level in levels])
-    return found.exp() if noise.model == "lognormal" else found
+    width, parts = max(1, _MOST_VALUES // len(outputs)), []
+    for start in range(0, outputs.shape[1], width):
+        some = slice(start, start + width)
+        own = {name: value[:, some].T.double().contiguous() for name, value in settings.items()}
+        parts.append(_mixture_quantiles(outputs[:, some].T.double().contiguous(), kind, own, levels))
+    return torch.cat(parts, 1)
 
 
-def _bisect(centers: Tensor, sizes: Tensor, noise: Noise, level: float) -> Tensor:
-    """Return the (outputs,) quantiles of a mixture with (draws, outputs) `centers` and `sizes`."""
-    from scipy.special import stdtr
+def _mixture_quantiles(outputs: Tensor, kind: NoiseModel, settings: Settings, levels: list[float]) -> Tensor:
+    """Like `noisy_quantiles`, with the draws along the last axis."""
 
-    if level in (0, 1):
-        return (centers + sizes).sum(0) * 0 + (math.inf if level else -math.inf)
-    # Where a share sqrt(p) of the components are past their own sqrt(p) quantile, the mixture is past p.
-    # Unlike the extremes, this bracket is not blown up by one wild draw.
-    below, above = level / (1 + math.sqrt(1 - level)), math.sqrt(level)  # the first is 1 - sqrt(1 - p)
-    low = (centers + sizes * score(noise, below)).quantile(below, 0, interpolation="lower")
-    high = (centers + sizes * score(noise, above)).quantile(above, 0, interpolation="higher")
-    for _ in range(_BISECTIONS):
-        middle = (low + high) / 2
-        z = (middle - centers) / sizes
-        shares = torch.from_numpy(stdtr(noise.dof, z.numpy())) if noise.model == "student_t" else torch.special.ndtr(z)
-        past = shares.mean(0) > level
-        low, high = low.where(past, middle), middle.where(past, high)
-    return ((low + high) / 2).masked_fill((centers + sizes).isnan().any(0), math.nan)
+    def score(values: Tensor, rows: Tensor) -> Tensor:
+        chosen = slice(None) if len(rows) == len(outputs) else rows
+        own = {name: value[chosen] for name, value in settings.items()}
+        return torch.special.ndtri(kind.cdf(values[:, None], outputs[chosen], own).mean(1))
+
+    few = outputs[:, :_GUESSED_FROM]
+    middle = few.median(1).values
+    size = kind.deviation(few, {name: value[:, :_GUESSED_FROM] for name, value in settings.items()}).median(1).values
+    spread = (1.5 * (few - middle[:, None]).abs().median(1).values).hypot(size * middle if kind.logarithmic else size)
+    found = []
+    for level in levels:
+        if level in (0, 1):
+            lowest = 0.0 if kind.logarithmic or kind.discrete else -math.inf
+            found.append(0 * spread + (math.inf if level else lowest))
+        else:
+            wanted = torch.full_like(middle, NormalDist().inv_cdf(level))
+            found.append(solve_for_score(score, wanted, middle, spread.clamp_min(1e-300), kind.discrete))
+    return torch.stack(found)
+
+
+def _own_settings(problem: InverseProblem, values: Tensor | None) -> dict[str, Tensor]:
+    """Return the settings that one measurement has by itself, which leaves out its ties to its neighbours."""
+    names = {*problem.noise.kind.settings, "relative"} - {"correlation_time"}
+    return {name: value for name, value in problem.noise.settings(values).items() if name in names}
+
+
+def _among_all(problem: InverseProblem, values: Tensor) -> Tensor:
+    """Map (..., present) `values` to (..., observations), with NaN where an observation is missing."""
+    blank = values.new_full((*values.shape[:-1], len(problem.observations)), math.nan)
+    return blank.index_copy(-1, problem.present, values)

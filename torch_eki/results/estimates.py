@@ -2,22 +2,21 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..arguments import as_float64
+from ..checks.finding import counted
+from .record import Record
+from .statistics import as_levels, deviations, quantiles
 from .stop_reason import StopReason
-
-if TYPE_CHECKING:
-    from .result import Result
 
 NUMBERS = ("estimate", "std", "q05", "q50", "q95")
 POSTERIOR, NO_ERROR_BAR = "posterior", "no error bar"
 
 _LEVELS = (0.05, 0.5, 0.95)
-_PRINTED_ROWS = 30
+_PRINTED_ROWS, _PRINTED_GROUPS = 30, 12
 _PRINTED_CORRELATIONS = 3
 _STRONG_CORRELATION = 0.95
 _NEAR_TARGET = 1.1
@@ -28,28 +27,7 @@ _GOOD_ENDINGS = {
 }
 
 
-def as_levels(levels: Sequence[float], device: torch.device) -> Tensor:
-    """Return the levels of quantiles as a float64 tensor."""
-    q = as_float64("levels", levels, device)
-    if not ((q >= 0) & (q <= 1)).all():
-        raise ValueError(f"levels must lie in [0, 1], got {levels}.")
-    return q
-
-
-def quantiles(samples: Tensor, levels: Tensor) -> Tensor:
-    """Return (levels, columns) quantiles of (samples, columns) `samples`."""
-    columns = max(1, 2**24 // len(samples))  # the most values that torch.quantile takes
-    return torch.cat([part.quantile(levels.to(part), 0) for part in samples.split(columns, 1)], -1)
-
-
-def deviations(samples: Tensor) -> Tensor:
-    """Return (columns,) standard deviations of (samples, columns) `samples`."""
-    if len(samples) < 2:
-        return torch.full_like(samples[0], math.nan)
-    return samples.double().std(0).to(samples.dtype)  # squares of 1e-30 underflow in float32
-
-
-def draws(result: "Result") -> tuple[tuple[str, ...], Tensor]:
+def draws(result: Record) -> tuple[tuple[str, ...], Tensor]:
     """Return the names and the (samples, parameters + levels) draws of all that was estimated, the noise included."""
     if result.noise_std is None:
         return result.names, result.ensemble
@@ -65,7 +43,7 @@ def free_name(name: str, taken: Sequence[str]) -> str:
     return name
 
 
-def table(result: "Result") -> list[dict[str, Any]]:
+def table(result: Record) -> list[dict[str, Any]]:
     """Return a row a parameter and noise level. With several modes, each has its own rows, `mode` and `share`."""
     names, samples = draws(result)
     count, levels = len(result.names), as_levels(_LEVELS, samples.device)
@@ -85,7 +63,7 @@ def table(result: "Result") -> list[dict[str, Any]]:
     return rows
 
 
-def ending(result: "Result") -> str:
+def ending(result: Record) -> str:
     """Say in a few words how the run ended. Only a run without warnings gets words of success."""
     target = result.history[-1].target if result.history else None
     if not result.warnings:
@@ -96,12 +74,14 @@ def ending(result: "Result") -> str:
     return f"Stopped ({result.stop_reason})"
 
 
-def describe(result: "Result", remedy: str = "Posterior()") -> str:
+def describe(result: Record, remedy: str = "Posterior()") -> str:
     """Return what `print` shows. `remedy` is what to use for error bars, if the rule gives none."""
     failed = f" ({result.failures} failed)" if result.failures else ""
+    others = {"gradient": result.gradient_evaluations, "low-fidelity solve": result.low_fidelity_evaluations}
+    beside = "".join(f", beside {counted(count, noun)}" for noun, count in others.items() if count)
     lines = [
         f"{ending(result)} after {counted(result.iterations, 'iteration')} and "
-        f"{counted(result.model_evaluations, 'true solve')}{failed}, with misfit {result.misfit:.4g}."
+        f"{counted(result.model_evaluations, 'true solve')}{failed}{beside}, with misfit {result.misfit:.4g}."
     ]
     rows = table(result)
     if result.modes is None:
@@ -117,13 +97,15 @@ def describe(result: "Result", remedy: str = "Posterior()") -> str:
         lines.append(f"The spread is that of the final ensemble, and is not an error bar.{advice}")
     elif result.modes is None and (pairs := _strong_correlations(result)):
         lines.append(f"Strongly correlated: {pairs}.")
+    if 1 < len(result.group_misfits) <= _PRINTED_GROUPS:
+        groups = (
+            f"{name} {misfit:.3g} ({count} observations)" for name, (misfit, count) in result.group_misfits.items()
+        )
+        lines.append(f"Misfit by group: {', '.join(groups)}.")
+    lines += result.notes
     if result.first_failure:
         lines.append(f"First failure: {result.first_failure}")
     return "\n".join([*lines, *(f"Warning: {text}" for text in result.warnings)])
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'' if count == 1 else 's'}"
 
 
 def digits(value: float, std: float, least: int = 5) -> int:
@@ -142,7 +124,7 @@ def with_error(value: float, std: float) -> str:
     return " ± ".join(plain)
 
 
-def _printed(result: "Result", rows: Sequence[dict[str, Any]]) -> list[str]:
+def _printed(result: Record, rows: Sequence[dict[str, Any]]) -> list[str]:
     count = len(result.names)
     heads = ("estimate", "std", "5 %", "50 %", "95 %") if result.has_error_bars else ("estimate", "spread")
     cells = [["parameter", *heads]]
@@ -157,7 +139,7 @@ def _printed(result: "Result", rows: Sequence[dict[str, Any]]) -> list[str]:
     return lines
 
 
-def _strong_correlations(result: "Result") -> str:
+def _strong_correlations(result: Record) -> str:
     """Name the pairs that the data hardly tell apart, if the ensemble is large enough to know."""
     if len(result.names) > _PRINTED_ROWS or len(result.ensemble) < 20:
         return ""

@@ -1,14 +1,12 @@
 """A result as other libraries' objects. They are optional, and imported only here."""
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from ..arguments import check_flag
 from ..simulators.function import group_columns
 from . import estimates
-
-if TYPE_CHECKING:
-    from .result import Result
+from .record import Record
 
 
 def optional(name: str) -> Any:
@@ -23,7 +21,7 @@ def optional(name: str) -> Any:
         ) from None
 
 
-def draw_columns(result: "Result") -> dict[str, Any]:
+def draw_columns(result: Record) -> dict[str, Any]:
     """Return a (samples,) array a parameter and noise level, and what else must be known of each sample."""
     names, samples = estimates.draws(result)
     columns: dict[str, Any] = dict(zip(names, samples.cpu().numpy().T.copy(), strict=True))
@@ -34,7 +32,7 @@ def draw_columns(result: "Result") -> dict[str, Any]:
     return columns
 
 
-def to_pandas(result: "Result", draws: bool) -> Any:
+def to_pandas(result: Record, draws: bool) -> Any:
     check_flag("draws", draws)
     pandas = optional("pandas")
     if draws:
@@ -43,7 +41,7 @@ def to_pandas(result: "Result", draws: bool) -> Any:
     return pandas.DataFrame(estimates.table(result)).set_index(index)
 
 
-def to_arviz(result: "Result") -> Any:
+def to_arviz(result: Record) -> Any:
     if not result.has_error_bars:
         raise ValueError(
             "Expected draws from a posterior, got an ensemble whose spread is no error bar. ArviZ would show it as "

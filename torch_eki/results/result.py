@@ -1,157 +1,41 @@
 """What an inversion returns."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
+import dataclasses
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-import torch
-from torch import Tensor, nn
-
+from ..checks.finding import Finding, stored
+from ..checks.old_warnings import from_sentence
 from ..storage import files
 from . import estimates, export
+from .record import SCORES, Iteration, Record, as_dict
 from .stop_reason import StopReason
 
 if TYPE_CHECKING:
     import pandas
 
-# The standard-normal scores at which `Result.marginals` holds each parameter's quantile.
-SCORES = torch.linspace(-8, 8, 641, dtype=torch.float64, device="cpu")
-
-
-@dataclass(frozen=True, eq=False)
-class Iteration:
-    """Diagnostics of the ensemble after `iteration` updates.
-
-    Attributes:
-        estimate: (parameters,) the latent mean in physical units.
-        spread: Root mean square of the latent standard deviations; 1 for the prior.
-        misfit: Whitened residual norm of the method's mean prediction. In a run's last entry, if the
-            last ensemble was never predicted, that of the true model at the estimate.
-        target: The misfit at which the discrepancy rule stops; None for the other rules.
-        regularization: The factor on the noise covariance in the next update; None if there was none.
-        surrogate_error: Relative error of the surrogate at the latest check; None without one. For `Posterior`,
-            the root-mean-square error in log density of this round's test.
-        refinements: Corrections of the surrogate so far.
-        model_evaluations: True solves so far.
-        failures: Failed solves so far.
-        ensemble: (members, parameters) in physical units, with `keep_ensembles=True`.
-        noise_std: (levels,) the estimated noise so far, if it is unknown. It then shows the progress, since `misfit`
-            is in its units.
-    """
-
-    iteration: int
-    estimate: Tensor
-    spread: float
-    misfit: float
-    target: float | None
-    regularization: float | None
-    surrogate_error: float | None
-    refinements: int
-    model_evaluations: int
-    failures: int
-    ensemble: Tensor | None
-    noise_std: Tensor | None = None
+__all__ = ["SCORES", "Iteration", "Result", "as_dict"]  # pickles of earlier releases look for Iteration here
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result:
-    """The outcome of an inversion, in physical units. Print it for a table.
+class Result(Record):
+    """The outcome of an inversion, in physical units. Print it for a table. `Record` lists its attributes."""
 
-    Attributes:
-        names: One name a parameter.
-        estimate: (parameters,) the latent ensemble mean, mapped to physical units.
-        ensemble: (samples, parameters) the final members; ALDI's pooled samples; points of UKI's Gaussian.
-        prediction: (observations,) the true model's output at the estimate. `fitted` has the observations' shape.
-        prediction_std: (observations,) the ensemble's spread in the outputs, linearised, without noise.
-        misfit: The norm of the true model's whitened residual at the estimate.
-        iterations: The number of updates.
-        model_evaluations: Every row that the true model was given, failed ones and the final check included.
-        offline_evaluations: Those of them that went into the surrogate before the first iteration.
-        refinements: Corrections of the surrogate.
-        failures: Failed solves; `first_failure` says why the first one failed.
-        offline_seconds: Time before the first iteration; `online_seconds` is the rest, callbacks aside.
-        history: One entry for the initial ensemble and one after each update.
-        warnings: Reasons to distrust the result, as sentences.
-        solves: LocalPC's and Posterior's (solves, parameters) and (solves, observations) true solves; otherwise None.
-        surrogate: The `PolynomialChaos` that PC or AMPC fitted to the prior. It has its own `save`.
-        noise_std: (samples, levels) the estimated noise levels, in step with `ensemble`; None if the noise was given.
-        noise_names: One name a level.
-        modes: (samples,) each sample's mode, from 0 for the heaviest, if `Posterior` found several; otherwise None.
-            `estimate` then lies in mode 0.
-        has_error_bars: Whether the ensemble stands for the posterior. If not, as under `RegularizingEKI` or after a
-            collapse, then `std`, `quantiles`, `correlation` and `prediction_std` only describe its members.
-        shape: The observations' shape; None in a result from a release that did not keep it.
-        marginals: (len(SCORES), parameters) UKI's exact quantiles, which `quantiles` interpolates; otherwise None.
-    """
-
-    names: tuple[str, ...]
-    estimate: Tensor
-    ensemble: Tensor
-    prediction: Tensor
-    prediction_std: Tensor
-    misfit: float
-    stop_reason: StopReason
-    iterations: int
-    model_evaluations: int
-    offline_evaluations: int
-    refinements: int
-    failures: int
-    first_failure: str | None
-    offline_seconds: float
-    online_seconds: float
-    history: tuple[Iteration, ...]
-    warnings: tuple[str, ...]
-    solves: tuple[Tensor, Tensor] | None
-    surrogate: nn.Module | None = None
-    noise_std: Tensor | None = None
-    noise_names: tuple[str, ...] = ()
-    modes: Tensor | None = None
-    has_error_bars: bool = True
-    shape: tuple[int, ...] | None = None
-    marginals: Tensor | None = None
-
-    def __post_init__(self) -> None:
-        if self.history and self.history[-1].target is not None:  # a rule that stops at a misfit seeks only a point
-            object.__setattr__(self, "has_error_bars", False)
+    @classmethod
+    def of(cls, content: dict[str, Any]) -> "Result":
+        """Build one from its attributes, among which the findings and the stop reason are plain data."""
+        return cls(
+            **content
+            | {
+                "stop_reason": StopReason(content["stop_reason"]),
+                "warnings": tuple(content["warnings"]),
+                "findings": tuple(Finding(**found) for found in content.get("findings", ())),
+            }
+        )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state if "has_error_bars" in state else _from_format_1(state))
-        self.__post_init__()
-
-    @property
-    def estimates(self) -> dict[str, float]:
-        """`estimate` by name."""
-        return dict(zip(self.names, self.estimate.tolist(), strict=True))
-
-    @property
-    def std(self) -> Tensor:
-        """(parameters,) standard deviations of the ensemble. They are error bars only if `has_error_bars`."""
-        return estimates.deviations(self.ensemble)
-
-    @property
-    def correlation(self) -> Tensor:
-        """(parameters, parameters) correlations in the ensemble; NaN for a parameter that does not vary."""
-        centered = self.ensemble.double() - self.ensemble.double().mean(0)
-        centered = centered / centered.abs().amax(0)  # so that no square overflows
-        unit = centered / centered.norm(dim=0)
-        return (unit.T @ unit).clamp(-1, 1).to(self.ensemble.dtype)
-
-    @property
-    def fitted(self) -> Tensor:
-        """`prediction` in the observations' shape."""
-        return self.prediction if self.shape is None else self.prediction.reshape(self.shape)
-
-    @property
-    def fitted_std(self) -> Tensor:
-        """`prediction_std` in the observations' shape."""
-        return self.prediction_std.reshape(self.fitted.shape)
-
-    def quantiles(self, levels: Sequence[float] = (0.05, 0.5, 0.95)) -> Tensor:
-        """Return (levels, parameters) quantiles of the ensemble, or the exact ones of UKI's Gaussian."""
-        q = estimates.as_levels(levels, self.ensemble.device)
-        if self.marginals is None:
-            return estimates.quantiles(self.ensemble, q)
-        return _interpolate(self.marginals, q).to(self.ensemble.dtype)
+        state = state if "has_error_bars" in state else _from_format_1(state)
+        vars(self).update(vars(Record(**{f.name: state[f.name] for f in dataclasses.fields(self) if f.name in state})))
 
     def to_pandas(self, *, draws: bool = False) -> "pandas.DataFrame":
         """Return the table of estimates with a row a parameter, or with `draws` the ensemble with a row a sample."""
@@ -166,39 +50,21 @@ class Result:
         content = as_dict(self)
         del content["surrogate"]
         content.update(stop_reason=self.stop_reason.value, history=[as_dict(entry) for entry in self.history])
+        content["findings"] = stored(self.findings)["findings"]
         content["shape"] = None if self.shape is None else tuple(self.shape)
         files.save(path, "result", content)
 
     @classmethod
     def load(cls, path: files.PathLike) -> "Result":
         """Read onto the CPU a file from `save`, such as a run's result.pt."""
-        content = files.load(path, "result", {1: _from_format_1})
-        content["stop_reason"] = StopReason(content["stop_reason"])
-        content["history"] = tuple(Iteration(**entry) for entry in content["history"])
-        return cls(**content)
+        content = files.load(path, "result", {1: _from_format_1, 2: dict})
+        return cls.of(content | {"history": tuple(Iteration(**entry) for entry in content["history"])})
 
     def __repr__(self) -> str:
         return estimates.describe(self)
 
 
 def _from_format_1(content: dict[str, Any]) -> dict[str, Any]:
-    """In that format only the wording of a warning told of a collapsed ensemble, or of a rule that was cut short."""
-    spoilt = ("Its spread is no error bar", "the spread may not be the posterior's")
-    return content | {"has_error_bars": not any(words in text for text in content["warnings"] for words in spoilt)}
-
-
-def _interpolate(table: Tensor, levels: Tensor) -> Tensor:
-    """Return quantiles at `levels` of any shape from a (len(SCORES), parameters) `table`, by local cubics."""
-    low, high, last = float(SCORES[0]), float(SCORES[-1]), len(SCORES) - 1
-    place = (torch.special.ndtri(levels).clamp(low, high) - low) * (last / (high - low))
-    left = place.floor().long().clamp(0, last - 1)
-    first = (left - 1).clamp(0, last - 3)
-    t = (place - first)[..., None]
-    a, b, c, d = (table[first + i] for i in range(4))
-    cubic = a + t * (b - a + (t - 1) / 2 * (c - 2 * b + a + (t - 2) / 3 * (d - a + 3 * (b - c))))
-    return cubic.where(cubic.isfinite(), table[left]).clamp(table[left], table[left + 1])
-
-
-def as_dict(instance: Any) -> dict[str, Any]:
-    """Return a dataclass's fields. Unlike dataclasses.asdict this copies no tensor."""
-    return {field.name: getattr(instance, field.name) for field in fields(instance)}
+    """In that format only a warning told of a collapsed ensemble, or of a rule that was cut short."""
+    codes = {from_sentence(text).code for text in content["warnings"]}
+    return content | {"has_error_bars": not codes & {"collapsed", "unfinished"}}

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ...arguments import as_float64
-from ...problem.noise_levels import percentage
+from ...problem.noise.settings import percentage
 from ...tables.columns import read_columns
 from ...tables.messages import refusal
 from ...tables.numbers import parse_number

@@ -13,7 +13,7 @@ import torch
 
 from ... import InverseProblem
 from ...arguments import check_integer
-from ...problem.noise import MODELS
+from ...problem.noise.parser import MODELS
 from ...problem.priors.prior import Prior
 from ...simulators.combined import with_fixed
 from ...simulators.workers import open_workers

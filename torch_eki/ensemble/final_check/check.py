@@ -6,7 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...problem.priors.swaps import SAME, describe_swap, is_of_terms, likely_swaps
+from ...checks import misfit as misfits
+from ...checks.finding import Finding, stored
+from ...checks.fit import Fit
+from ...checks.judge import judge
+from ...checks.model_noise import model_noise, scatter
+from ...problem.priors.swaps import SAME, is_of_terms, likely_swaps
 from ...randomness import RandomStream
 from ...results.stop_reason import StopReason
 from ...solving.model import Solving
@@ -15,7 +20,7 @@ from ..methods.direct import DirectPredictor
 from ..methods.surrogate import SurrogatePredictor
 from ..updates.base import UpdateRule
 from ..updates.state import Step
-from . import diagnostics
+from . import findings
 from .spread_test import SpreadTest, Verdict, comparable
 
 _UNEXPLAINED = 0.15  # of the noise: if fits miss the true solves by more, the model may have noise of its own
@@ -52,36 +57,36 @@ class FinalCheck:
         """Return what the result holds beside the loop's state."""
         problem = self.problem
         prediction = yield from self.model.check(self.answer)
-        anomalies = diagnostics.linearized_anomalies(self.members, self.outputs, self.answer)
-        prediction_std = anomalies.norm(dim=0)
-        anomalies = problem.noise.whiten_(problem.observed(anomalies))
-        collapse = diagnostics.collapse_warning(self.answer, anomalies)
-        unfinished = diagnostics.unfinished_warning(self.step.stop, self.target, self.model.evaluations)
+        self.anomalies = findings.linearized_anomalies(self.members, self.outputs, self.answer)
+        whitened = problem.noise.whiten_(problem.observed(self.anomalies).clone())
+        collapse = findings.collapsed(self.answer, whitened)
+        unfinished = findings.unfinished(self.step.stop, self.target, self.model.evaluations)
         if prediction is None:
-            prediction = torch.full_like(problem.observations, math.nan)
-            failed = "The model failed at the estimate, so its misfit is unknown."
-            warnings = [failed, unfinished, diagnostics.outlier_warning(self.model)]
+            prediction, groups = torch.full_like(problem.observations, math.nan), {}
+            found = [Finding("failed_at_estimate"), unfinished, findings.outlying_solves(self.model)]
         else:
-            warnings = yield from self._warnings(prediction, unfinished)
+            fit = Fit.at(problem, prediction)
+            found, groups = (yield from self._findings(fit, prediction, unfinished)), fit.by_group
         if self.target is None and not (self.exact or collapse or unfinished or comparable(self.answer)):
-            warnings.append(diagnostics.chance_warning(self.answer, anomalies))
-        return {
+            found.append(findings.few_members(self.answer, whitened))
+        return stored([*found, collapse]) | {
             "stop_reason": str(self.step.stop),
             "misfit": problem.misfit(prediction),
+            "group_misfits": groups,
             "prediction": prediction.to(problem.dtype),
-            "prediction_std": prediction_std.to(problem.dtype),
-            "warnings": [text for text in (*warnings, collapse) if text],
-            "has_error_bars": self.target is None and not collapse and not (unfinished and unfinished in warnings),
+            "prediction_std": self.anomalies.norm(dim=0).to(problem.dtype),
+            "has_error_bars": self.target is None and not collapse and not (unfinished and unfinished in found),
         }
 
-    def _warnings(self, prediction: Tensor, unfinished: str | None) -> Solving[list[str | None]]:
-        """Judge the answer, given the true (observations,) `prediction` at its mean, and the warning of a cut run."""
+    def _findings(self, fit: Fit, prediction: Tensor, unfinished: Finding | None) -> Solving[list[Finding | None]]:
+        """Judge the answer, given the true (observations,) `prediction` at its mean, and the finding of a cut run."""
         problem, stop, misfit = self.problem, self.step.stop, self.problem.misfit(prediction)
         expected = self.surrogate.final_claim(self.mean, prediction) if self.surrogate else None
         claimed = None if expected is None else problem.misfit(expected)
-        unconfirmed = diagnostics.surrogate_warning(misfit, claimed, self.target)
-        poor = diagnostics.fits_poorly(problem, misfit, self.target, self.published)
-        better = diagnostics.better_solve(self.model, self.answer, misfit, far_only=not poor)
+        unconfirmed = findings.surrogate_off(misfit, claimed, self.target)
+        allowance = findings.allowance(problem, self.target, self.published)
+        poor = misfits.is_large(fit, allowance)
+        better = findings.better_solve(self.model, self.answer, misfit, far_only=not poor)
 
         # A rule that only refines one Gaussian can hover around the right one for ever.
         verdict, hovering = Verdict(unexplained=0.0), stop == StopReason.MAX_ITERATIONS and self.gaussian
@@ -91,33 +96,28 @@ class FinalCheck:
         elif self.target is not None and not self.published:
             verdict = Verdict(unexplained=self._unexplained(prediction))
         doubts = [
-            diagnostics.poor_fit_warning(problem, self.mean, prediction, better) if poor else None,
             better if self.target is None and not poor else None,
             unfinished,
             unconfirmed,
-            diagnostics.spread_warning(problem.prior, verdict),
+            findings.wrong_spread(problem.prior, verdict),
         ]
 
         rippled = self.gaussian and (yield from self._in_a_ripple(misfit))
-        suspect = rippled or any(doubts) or verdict.unexplained > _UNEXPLAINED
+        suspect = rippled or poor or any(doubts) or verdict.unexplained > _UNEXPLAINED
         if suspect and not self.published and (stochastic := (yield from self._test_repeatability(prediction))):
             # Its noise explains the better solves and the errors of every fit.
-            return [
-                stochastic,
-                diagnostics.poor_fit_warning(problem, self.mean, prediction) if poor else None,
-                unfinished,
-            ]
+            return [stochastic, misfits.large(fit, self.mean, allowance), unfinished]
         if rippled:
-            return [diagnostics.RIPPLE_WARNING, unfinished]
-        if any(doubts):
-            doubts.append(diagnostics.outlier_warning(self.model))
-        if not poor:
-            doubts += [diagnostics.close_fit_warning(problem, misfit)]
-            doubts += diagnostics.conflict_warnings(problem, self.mean, prediction)
+            return [Finding("ripple"), unfinished]
+        if poor or any(doubts):
+            doubts.append(findings.outlying_solves(self.model))
+        anomalies = self.anomalies if self.target is None else None
+        shared = judge(fit, self.mean, anomalies, allowance=allowance, cause=better)
+        doubts = [*shared, *doubts] if poor else [*doubts, *shared]
         if self.target is None and not any(doubts):
             doubts.append((yield from self._likelier_twin(prediction)))
         if stop == StopReason.DISCREPANCY and not poor:
-            doubts.append(diagnostics.early_stop_warning(problem.residuals(self.outputs), self.step.state.iteration))
+            doubts.append(findings.early_stop(problem.residuals(self.outputs), self.step.state.iteration))
         return doubts
 
     def _test_spread(self, prediction: Tensor) -> Solving[Verdict]:
@@ -129,7 +129,7 @@ class FinalCheck:
             return (yield from test.of_predictions(self.members, self.outputs))
         return (yield from test.of_surrogate(self.surrogate.surrogate_at, self.surrogate.kept()))
 
-    def _likelier_twin(self, prediction: Tensor) -> Solving[str | None]:
+    def _likelier_twin(self, prediction: Tensor) -> Solving[Finding | None]:
         """If the prior prefers the answer with two terms swapped, see whether that repeats its true `prediction`."""
         prior = self.problem.prior
         if not 4 <= prior.dimension <= _MOST_SWAPPED:
@@ -142,10 +142,7 @@ class FinalCheck:
             return None
         if not self.problem.residuals(torch.stack([prediction, outputs[0]])).diff(dim=0).norm() < 0.01 * SAME:
             return None
-        return (
-            f"{describe_swap(prior, orders[0])}, and the prior prefers that other mode. "
-            "Give these terms priors that do not overlap, or use Posterior (method=posterior)."
-        )
+        return findings.likelier_twin(prior, orders[0])
 
     def _in_a_ripple(self, misfit: float) -> Solving[bool]:
         """Say whether a very narrow answer, whose mean has this `misfit`, fits about as well far outside its spread."""
@@ -171,9 +168,9 @@ class FinalCheck:
         if (spare := min(_SPARE_SOLVES, len(solves[0]) - len(self.mean) - 1)) < 1:
             return math.inf
         rows = (solves[0] - self.mean).norm(dim=1).argsort()[: len(self.mean) + 1 + spare]
-        return diagnostics.scatter(solves[0][rows] - self.mean, self.problem.residuals(solves[1][rows]))
+        return float(scatter(solves[0][rows] - self.mean, self.problem.residuals(solves[1][rows])))
 
-    def _test_repeatability(self, prediction: Tensor) -> Solving[str | None]:
+    def _test_repeatability(self, prediction: Tensor) -> Solving[Finding | None]:
         """Solve so near the mean that a smooth model would repeat its true (observations,) `prediction`.
 
         If it does not, more solves along the same line tell scatter from a steep slope.
@@ -192,10 +189,10 @@ class FinalCheck:
                     break
                 continue
             # Noise that all outputs share can be small by chance, so a small scatter is measured again.
-            size = diagnostics.scatter(residuals.new_tensor(places)[:, None], residuals)
-            if size < _NUDGE or diagnostics.stochastic_warning(size):
+            size = float(scatter(residuals.new_tensor(places)[:, None], residuals))
+            if size < _NUDGE or model_noise(size):
                 break
-        return diagnostics.stochastic_warning(size)
+        return model_noise(size)
 
     def _solve(self, points: Tensor) -> Solving[tuple[Tensor, Tensor]]:
         """Solve (n, parameters) latent `points` and fill the method's batch, as far as the budget allows."""

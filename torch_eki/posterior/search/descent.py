@@ -53,7 +53,7 @@ class Descent:
             arrived = promise < 0.1 * (dimension + 2) or radius < 0.3 * self.finest
             arrived |= crashes >= _CRASHES and radius < float(model.curvatures[-1] ** -0.5)
             hopeless = promise < (0.25 if fresh else 0.05) * (here.cost - best - NEGLIGIBLE)
-            if not known and not finish and promise < 0.05 * here.cost and ledger.best_fit().lost:
+            if not known and not finish and promise < 0.05 * here.cost and ledger.quality().lost:
                 hopeless = True  # other starts come first
             if (fresh and hopeless) or (arrived and (fresh or (0.6 < ratio < 1.5 and self._fits(here)))):
                 return Minimum(model, stencil, arrived)
@@ -81,7 +81,7 @@ class Descent:
 
     def _fits(self, solve: Solve) -> bool:
         """Say whether given noise vouches for a fit. If not, old slopes may hide a way down, as from an amplitude 0."""
-        return not self.ledger.likelihood.levels and not self.ledger.fit(solve).too_large
+        return not self.ledger.likelihood.unknowns and not self.ledger.quality(solve).too_large
 
     def _try(self, here: Solve, step: Tensor, risky: bool) -> Solving[Solve]:
         """Return the best solve along a (parameters,) `step`."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ...problem.noise.likelihood import Weights
 from ...solving.model import Solving
 from ..ledger import Ledger, Solve
 
@@ -19,23 +20,23 @@ class Quadratic:
 
     Attributes:
         residuals: (present,) at the solve; `slopes` are their (parameters, present) derivatives.
-        weights: (present,) bring both to unit noise.
+        weights: Bring both to unit noise.
         curvatures: (parameters,) ascending eigenvalues of the Hessian, with their columns in `directions`.
     """
 
     solve: Solve
     residuals: Tensor
     slopes: Tensor
-    weights: Tensor
+    weights: Weights
     curvatures: Tensor
     directions: Tensor
 
     @classmethod
     def at(cls, ledger: Ledger, solve: Solve, slopes: Tensor) -> "Quadratic":
         residuals = ledger.residuals([solve])[0]
-        weights = ledger.likelihood.weights(residuals, solve.levels)
+        weights = ledger.likelihood.weights(residuals, solve.noise)
         # Singular values keep the flat directions that the Hessian of very exact data would round away.
-        factor = torch.linalg.qr((slopes * weights).nan_to_num(0, 0, 0).T, mode="r").R
+        factor = torch.linalg.qr(weights(slopes).nan_to_num(0, 0, 0).T, mode="r").R
         _, values, directions = torch.linalg.svd(torch.cat([factor, torch.diag(torch.ones_like(solve.latent))]))
         return cls(solve, residuals, slopes, weights, values.flip(0) ** 2, directions.flip(0).T)
 
@@ -55,8 +56,8 @@ class Quadratic:
         """Whether the data alone would ask for a far better fit, which only the prior forbids."""
         from scipy.special import fdtrc
 
-        residuals, dimension = self.weights * self.residuals, len(self.slopes)
-        _, values, span = torch.linalg.svd((self.slopes * self.weights).nan_to_num(0, 0, 0), full_matrices=False)
+        residuals, dimension = self.weights.residuals(self.residuals), len(self.slopes)
+        _, values, span = torch.linalg.svd(self.weights(self.slopes).nan_to_num(0, 0, 0), full_matrices=False)
         gain = float((span[values > 1e-12 * values[0]] @ residuals).square().sum())
         freedom, left = len(residuals) - dimension, float(residuals.square().sum()) - gain
         if freedom < 1 or not gain > max(left, 3 * dimension + 3):
@@ -65,12 +66,12 @@ class Quadratic:
 
     def step(self, latent: Tensor, residuals: Tensor) -> Tensor:
         """Return the (parameters,) full step from a (parameters,) `latent` point with (present,) `residuals`."""
-        gradient = self.slopes @ (self.weights**2 * residuals) + latent
+        gradient = self.weights(self.slopes) @ self.weights.residuals(residuals) + latent
         return -self.directions @ (gradient @ self.directions / self.curvatures)
 
     def changes(self, latent: Tensor, residuals: Tensor) -> tuple[Tensor, Tensor]:
         """Return the true and the linear (present,) change of the weighted residuals, to a point as for `step`."""
-        return self.weights * (residuals - self.residuals), self.weights * ((latent - self.solve.latent) @ self.slopes)
+        return self.weights(residuals - self.residuals), self.weights((latent - self.solve.latent) @ self.slopes)
 
 
 @dataclass(frozen=True)

@@ -62,7 +62,7 @@ class Mirrors:
         self.latent = latent = model.solve.latent
         self.place = self.prior.to_physical(latent[None])[0]
         self.ends = self.prior.to_physical(latent.new_tensor([[-_END], [_END]]).expand(2, len(latent)))
-        slopes, rate = model.weights * model.slopes, rates(self.prior, latent)
+        slopes, rate = model.weights(model.slopes), rates(self.prior, latent)
         self.strengths = slopes.norm(dim=1)
         self.directions, self.per_unit = slopes / self.strengths[:, None], (self.strengths / rate).tolist()
         # A rate, a size or any other parameter that is only known to be positive has no mirror image.

@@ -85,7 +85,7 @@ class Search:
             return False
         rugged, modes = len(self.minima) - len(self.swapped) > 1, len(self.modes)
         # Starts that agree on a bad fit show that the model is at fault. If they disagree, the search may be.
-        if (fit := self.ledger.best_fit()).poor:
+        if (fit := self.ledger.quality()).poor:
             return self._agreeing >= 7 or self._fruitless >= 14
         if fit.too_large:
             return self._agreeing >= 2 + 2 * rugged or self._fruitless >= 8
@@ -95,7 +95,7 @@ class Search:
             return self._agreeing >= 2 or self._fruitless >= 12
         if fit.indecisive:
             return self._agreeing >= 3 or self._fruitless >= 5
-        return self._fruitless >= 1 + rugged + bool(self.ledger.likelihood.levels)
+        return self._fruitless >= 1 + rugged + bool(self.ledger.likelihood.unknowns)
 
     @property
     def overtaken(self) -> Solve | None:
@@ -120,7 +120,7 @@ class Search:
         if not self.minima:
             self.roughness = yield from measure_roughness(self.ledger, start, self.random)
             self.descent.finest = max(self.roughness.finest, 1e-9)
-        doubtful, before = not self.minima or self.ledger.best_fit().doubtful, self.ledger.spent
+        doubtful, before = not self.minima or self.ledger.quality().doubtful, self.ledger.spent
         found = yield from self.descent.run(start, self.minima, math.inf if doubtful else self._patience)
         if doubtful:
             self._patience = max(self.ledger.spent - before, 4 * (self.dimension + 1))
@@ -131,10 +131,10 @@ class Search:
             self._agreeing += start is self._starts[-1] and (known is self.best or self.swaps.relate(known, self.best))
             return
         self._keep(found)
-        if found is self.best and found.settled and not self.ledger.best_fit().poor:
+        if found is self.best and found.settled and not self.ledger.quality().poor:
             self._leads += yield from across_the_range(self.ledger, found.model)
             self._leads += yield from self.swaps.find(found.model)
-            if not self.ledger.best_fit().too_large:
+            if not self.ledger.quality().too_large:
                 self._leads += yield from swapped_with_a_ratio(self.ledger, found.model)
                 self._leads += yield from Mirrors(self.ledger, found.model).find()
 
@@ -177,7 +177,7 @@ class Search:
         point = None
         if not self._starts and not self._candidates:
             point = origin
-        elif len(self._starts) == 1 and not self.ledger.best_fit().doubtful:
+        elif len(self._starts) == 1 and not self.ledger.quality().doubtful:
             if (folded := (yield from beyond_a_fold(self.ledger, self.best.model, self.random))) is not None:
                 return folded
             # A symmetry of the model, such as a sign or two terms that can swap, puts a twin on that side.
@@ -185,7 +185,7 @@ class Search:
             point = -mode * (1.5 / mode.norm()).clamp_min(1)
         elif self._starts and len(self._starts) > 4 * self._screenings:
             self._screenings += 1
-            yield from self._screen(min(_SCREENED[self.ledger.best_fit().doubtful] * self.dimension, _MOST_SCREENED))
+            yield from self._screen(min(_SCREENED[self.ledger.quality().doubtful] * self.dimension, _MOST_SCREENED))
         if point is not None and math.isfinite((start := (yield from self.ledger.solve(point))[0]).cost):
             return start
         for _ in range(_FIRST_DRAWS):

@@ -42,7 +42,7 @@ def across_the_range(ledger: Ledger, model: Quadratic) -> Solving[list[Solve]]:
     for column, solve in zip(columns, (yield from ledger.solve(points)), strict=True):
         if solve.usable_beside(model.solve):
             change = model.changes(solve.latent, ledger.residuals([solve])[0])[0].norm()
-            straight = (model.weights * model.slopes[column]).norm() * widths[column]
+            straight = (model.weights(model.slopes[column])).norm() * widths[column]
             found += [solve] if change < 0.3 * straight and straight > 3 else []
     return found
 
@@ -113,7 +113,7 @@ class Swaps:
         factor = before @ after / (before @ before)
         if not (factor > 0 and (after - factor * before).norm() < 1e-2 * (after - before).norm()):
             return None
-        change, slopes = model.changes(solve.latent, ledger.residuals([solve])[0])[0], model.weights * model.slopes
+        change, slopes = model.changes(solve.latent, ledger.residuals([solve])[0])[0], model.weights(model.slopes)
         stayed = change.new_tensor([i == j for i, j in enumerate(order)])
         cosines = (stayed * (slopes @ change) / slopes.norm(dim=1) / change.norm()).nan_to_num(0, 0, 0)
         if not cosines[amplitude := int(cosines.abs().argmax())].abs() > 0.8:

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ...problem.noise.likelihood import Weights
 from ...surrogates.kernel import KernelFit
 from ..ledger import Ledger, Solve
 
@@ -41,13 +42,14 @@ class Valley:
         ahead, behind = values[1:].chunk(2)
         return values[0], (ahead - behind) / (2e-4 * self.unit)
 
-    def descend(self, weights: Tensor) -> tuple[Tensor, float]:
-        """Return the best (parameters,) step in the trust region and its gain, for (present,) `weights`."""
+    def descend(self, weights: Weights) -> tuple[Tensor, float]:
+        """Return the best (parameters,) step in the trust region and its gain."""
         step = best = torch.zeros_like(self.center)
         dampings = torch.logspace(-3, 30, 400, dtype=step.dtype, device=step.device)
         dampings[0], costs = 0, []
         for _ in range(_ITERATIONS + 1):
-            residuals, slopes = (weights * part.nan_to_num(0, 0, 0) for part in self.at(step))
+            residuals, slopes = (part.nan_to_num(0, 0, 0) for part in self.at(step))
+            residuals, slopes = weights.residuals(residuals), weights(slopes)
             costs.append(0.5 * float(residuals.square().sum() + (self.center + step).square().sum()))
             if len(costs) == 1 or costs[-1] < min(costs[:-1]):
                 best = step

@@ -56,9 +56,8 @@ def within(points: Tensor, center: Tensor, spreads: Tensor) -> Tensor:
 
 
 def describe_swap(prior: Prior, order: list[int]) -> str:
-    """Return the opening of a sentence on a symmetry that was found."""
-    pairs = ", ".join(f"{prior.names[i]} with {prior.names[j]}" for i, j in enumerate(order) if i < j)
-    return f"The model gives the same outputs after swapping {pairs}"
+    """Name the pairs of parameters that a permutation swaps."""
+    return ", ".join(f"{prior.names[i]} with {prior.names[j]}" for i, j in enumerate(order) if i < j)
 
 
 def _exchanges(dimension: int) -> list[list[int]]:

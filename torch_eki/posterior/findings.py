@@ -1,0 +1,117 @@
+"""What only Posterior's samplers can be faulted for. Each function returns a finding, or None if its check passed."""
+
+import math
+
+from torch import Tensor
+
+from ..checks.finding import Finding, define
+from ..problem.priors.swaps import describe_swap
+from ..results.stop_reason import StopReason
+from ..sampling.smc import Particles
+from .patch import TOLERANCE
+from .search.search import MOST_MODES, Search
+
+_UNMIXED = 0.6  # the correlation of the draws with where their last moves began
+_SHOWS = 0.02  # a share of the posterior that can move a 5 % quantile
+_ROUGH = 0.02  # the model's own noise over the data's, from which it matters to the test
+
+
+def unconfirmed(stop: StopReason, errors: list[list[float]], roughness: float) -> Finding | None:
+    """Explain a run that did not converge, from the test's `errors` in each mode that had not passed."""
+    if stop == StopReason.CONVERGED:
+        return None
+    if not errors:
+        return Finding("search_incomplete", subject="budget")
+    error = max(e[-1] for e in errors) if all(errors) else None
+    return Finding("unconfirmed", error, TOLERANCE, str(stop), {"model_noise": roughness})
+
+
+def _unconfirmed_sentence(found: Finding) -> str:
+    when, roughness = "before any test", found.details["model_noise"]
+    if found.value is not None:
+        when = f"with an error in log density of {found.value:.2g}, where {found.limit} passes twice"
+    cause = "Raise budget." if found.subject == StopReason.BUDGET else (
+        "The posterior may be too bent for the emulator, or the model may jump. "
+        "Narrow the priors, or use emulate=False if the model is cheap."
+    )  # fmt: skip
+    if roughness > _ROUGH:
+        cause = (
+            f"The model is noisy: it is stochastic, rough or rounded, by about {roughness:.2g} times the data's noise. "
+            "Fix its seed, average several runs, tighten its tolerances, or print more digits."
+        )
+    return f"The run ended ({found.subject}) {when}, so the draws are not confirmed by the true model. {cause}"
+
+
+def search_incomplete(search: Search) -> Finding | None:
+    if len(search.modes) > MOST_MODES:
+        return Finding("search_incomplete", len(search.modes), MOST_MODES, "modes")
+    if search.unconfirmed:
+        return Finding("search_incomplete", len(search.rivals) + len(search.modes), subject="rivals")
+    return Finding("search_incomplete", subject="descent") if not search.best.settled and search.finished else None
+
+
+_SEARCHES = {
+    "budget": "The budget cut the search short, so there may be a better fit or another mode. Raise budget.",
+    "modes": "The search found {value} modes, and the draws cover only {limit}. Narrow the priors.",
+    "rivals": "The search ended in {value} places that fit almost equally well, and reached the best of them only "
+    "once, so there may be a better fit or another mode. Narrow the priors, or use emulate=False on a cheap model.",
+    "descent": "No descent reached the bottom of the best basin, so there may be a better fit. Narrow the priors.",
+}
+
+
+def swapped_terms(search: Search) -> Finding | None:
+    """Report the twins that the draws leave out, if they would hold a share that shows."""
+    heaviest = search.modes[0].log_mass
+    kept, left = (sum(math.exp(m.log_mass - heaviest) for m in part) for part in (search.modes, search.swapped))
+    if (share := left / (kept + left)) < _SHOWS:
+        return None
+    return Finding("swapped_terms", share, _SHOWS, describe_swap(search.swaps.prior, search.swaps.orders[0]))
+
+
+def unmixed(clouds: list[Particles]) -> Finding | None:
+    memory = max(cloud.memory if cloud.power == 1 else 1.0 for cloud in clouds)
+    return None if memory < _UNMIXED else Finding("unmixed", memory, _UNMIXED)
+
+
+def failing_region(share: float, cause: str | None) -> Finding | None:
+    return None if share < _SHOWS else Finding("failing_region", share, _SHOWS, details={"cause": cause or "unknown"})
+
+
+def several_modes(labels: Tensor) -> Finding | None:
+    """Report the (draws,) mode `labels`."""
+    shares = (labels.bincount() / len(labels)).tolist()
+    return None if len(shares) == 1 else Finding("several_modes", len(shares), 1, details={"shares": shares})
+
+
+def _modes_sentence(found: Finding) -> str:
+    *first, last = (f"{share:.0%}" for share in found.details["shares"])
+    return (
+        f"The posterior has {found.value} modes, with {', '.join(first)} and {last} of the draws, and there may be "
+        "more. The estimate lies in the heaviest; a mean or a standard deviation over all means little."
+    )
+
+
+define("unconfirmed", _unconfirmed_sentence)
+define("search_incomplete", lambda found: _SEARCHES[found.subject].format(**vars(found)))
+define("several_modes", _modes_sentence)
+define(
+    "swapped_terms",
+    "The model gives the same outputs after swapping {subject}, so the posterior has another mode, with about "
+    "{value:.0%} of its mass. The draws keep to one order of these terms. To choose it, give them priors that do not "
+    "overlap.",
+)
+define(
+    "unmixed",
+    "The sampler did not mix, so the draws may miss part of the posterior. It may be a thin, bent ridge, or the model "
+    "may be stochastic. Fix a parameter that the data cannot tell from another, or narrow its prior.",
+)
+define(
+    "untempered",
+    "The run ended (budget) with the likelihood at the power {value:.2g} and the particles unsettled, so the draws "
+    "are not the posterior's. Raise budget, or leave emulate on.",
+)
+define(
+    "failing_region",
+    "The model fails, or gives outlying values, in a region that holds about {value:.0%} of the posterior. The draws "
+    "leave it out, and its edge is approximate. Mend the model, or end the prior there. First cause: {cause}",
+)
