@@ -5,7 +5,9 @@ from typing import Any
 
 from torch import Tensor
 
+from .checks.finding import Finding
 from .results.result import Iteration, Result
+from .simulators.rounding import coarse_formats
 from .solving.model import Solving, TrueModel
 
 
@@ -62,7 +64,12 @@ class Loop(ABC):
             "offline_seconds": offline_seconds,
             "online_seconds": online_seconds,
         }
-        return Result.of(known | ending)
+        result = Result.of(known | ending)
+        formats = coarse_formats(
+            problem.forward, problem.prior, result.estimate, result.std if result.has_error_bars else None
+        )
+        rounded = [Finding("coarse_format", one.share, one.limit, one.placeholder, text=one.text) for one in formats]
+        return result.with_findings([*rounded, *result.findings]) if rounded else result
 
     @abstractmethod
     def state_dict(self) -> dict[str, Any]: ...

@@ -62,7 +62,7 @@ def test_a_comparison_counts_for_nothing_if_its_emulator_missed_fresh_solves_by_
     verdict = spread_test.Verdict(found, doubt=doubt)
     said = findings.wrong_spread(line().prior, verdict)
     assert verdict.confirmed == passes
-    assert said is None if passes else re.search("could not be confirmed.*by 30 in log density.*Posterior", said)
+    assert said is None if passes else re.search("could not be confirmed.*by 30 in log density.*Posterior", said.text)
 
 
 @pytest.mark.parametrize("pair", ["direct uki", "ampc uki"])

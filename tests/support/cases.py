@@ -104,5 +104,5 @@ def with_forward(problem, forward):
 def assert_same_result(first, second):
     assert torch.equal(first.ensemble, second.ensemble)
     for name in ("misfit", "model_evaluations", "iterations", "stop_reason", "failures", "refinements"):
-        assert getattr(first, name) == getattr(second, name), name
+        assert repr(getattr(first, name)) == repr(getattr(second, name)), name  # a failed estimate's misfit is NaN
     assert [entry.spread for entry in first.history] == [entry.spread for entry in second.history]

@@ -8,7 +8,9 @@ from .finding import Finding, Verdicts, define
 from .fit import Fit
 
 _CHANCE = 4e-3  # that independent noise shows so large a correlation, of either sign
-_TOO_NARROW = 1.5  # the true spread over the reported one: error bars that are wrong by half
+# The true spread over the reported one. Error bars of half the right size must be caught, and since the fit takes up
+# part of the streaks, the estimate of that factor 2 runs low.
+_TOO_NARROW = 1.75
 _MOST_LAGS = 500
 
 

@@ -27,6 +27,7 @@ class EnsembleLoop(Loop):
         self, model: TrueModel, method: Method, update: UpdateRule, ensemble_size: int, seed: int, keep_ensembles: bool
     ) -> None:
         super().__init__(model)
+        update = update._fitted_to(self.problem)
         problem, self.update, self.keep_ensembles = self.problem, update, keep_ensembles
         model.screen = Screen(problem)
         self.settings = {"method": method, "update": update, "ensemble_size": ensemble_size, "seed": seed}

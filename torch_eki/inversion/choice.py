@@ -17,7 +17,7 @@ def choose_loop(
     """Fill in the defaults, and refuse what does not go together. `size` and `keep` are those of the ensembles."""
     noise = model.problem.noise
     if method is None:
-        method = Direct() if noise.fixed or update is not None else Posterior()
+        method = Direct() if (noise.fixed and not model.differentiable) or update is not None else Posterior()
     if isinstance(method, Posterior):
         if update is not None:
             raise ValueError(f"Posterior takes no update rule, got {update!r}. Leave update out.")

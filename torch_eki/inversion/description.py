@@ -35,6 +35,7 @@ def describe(problem: InverseProblem, settings: dict[str, Any]) -> dict[str, Any
         "noise settings": [[name, fingerprint(values)] for name, values in noise.known.items()],
         "dtype": str(problem.dtype),
         "model": _name(problem.forward),
+        "places": fingerprint(problem.places),
         "keywords": problem.keywords,
         "low_fidelity": problem.low_fidelity and f"{_name(problem.low_fidelity)} at {problem.low_fidelity_cost:g}",
         "model's buffers": fingerprint(problem.forward) if isinstance(problem.forward, nn.Module) else None,

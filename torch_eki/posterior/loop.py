@@ -69,6 +69,7 @@ class PosteriorLoop(Loop):
             failures=self.model.failures,
             ensemble=self.problem.physical(progress.latent) if self.keep_ensembles else None,
             noise_std=progress.noise.to(self.problem.dtype).clone() if len(progress.noise) else None,
+            diagnostics=progress.diagnostics,
         )
         self.history.append(entry)
 
@@ -99,8 +100,7 @@ class PosteriorLoop(Loop):
             "modes": labels if labels.any() else None,
             "log_evidence": evidence and evidence[0] + likelihood.constant,
             "log_evidence_error": evidence and evidence[1],
-            "diagnostics": outcome.diagnostics,
-            "notes": outcome.notes,
+            **outcome.reported,
         }
 
     def _modes(self, latent: Tensor) -> Tensor:

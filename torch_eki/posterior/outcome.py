@@ -20,6 +20,7 @@ class Progress:
         spread: The root mean square of the latent standard deviations.
         misfit: That of the best solve so far, at its (unknowns,) estimated `noise`.
         error: The latest test's error in log density, once there is one.
+        diagnostics: As in `Iteration`.
     """
 
     latent: Tensor
@@ -27,6 +28,7 @@ class Progress:
     misfit: float
     noise: Tensor
     error: float | None = None
+    diagnostics: dict[str, float] | None = None
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,7 @@ class Outcome:
         findings: Those that only the way of sampling can know of. None stands for a passed check.
         held_back: Whether the slopes at the mode show that the prior forbids a far better fit.
         evidence: The log evidence, less `Likelihood.constant`, and its standard error.
-        diagnostics, notes: As in the result.
+        reported: Further attributes of the result, such as its "diagnostics" and "notes".
     """
 
     points: Tensor
@@ -51,8 +53,7 @@ class Outcome:
     findings: Sequence[Finding | None]
     held_back: bool = False
     evidence: tuple[float, float] | None = None
-    diagnostics: dict[str, Any] = field(default_factory=dict)
-    notes: tuple[str, ...] = ()
+    reported: dict[str, Any] = field(default_factory=dict)
 
 
 class Sampler(Protocol):

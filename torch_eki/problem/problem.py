@@ -14,6 +14,7 @@ from .noise.base import NoiseModel
 from .noise.noise import Noise
 from .noise.parser import noise_from
 from .noise.rows import Rows
+from .places import observation_places
 from .priors.prior import Prior, PriorLike
 
 
@@ -40,6 +41,8 @@ class InverseProblem:
         keywords: Give every model the parameters by name, each as (members, *shape), and not as one flat tensor.
         low_fidelity: A cheaper model of the same parameters and outputs, of any kind.
         low_fidelity_cost: What one of its solves costs, in solves of `forward`.
+        places: (*observations.shape, dimensions) where each was measured, in a field's coordinates, for localization
+            by distance. A row of NaN has no place.
 
     The model's dtype and device are those of its weights if it is a module with some, else those of `observations`
     if it is a floating-point tensor, else those of the module's buffers, else float64 on the CPU.
@@ -47,6 +50,7 @@ class InverseProblem:
 
     # Pickles of earlier releases lack these.
     keywords = False
+    places: Tensor | None = None
     low_fidelity: Callable[..., Any] | None = None
     low_fidelity_cost = 0.01
     place: Callable[[int], str] | None = None  # names the observation with a flat index, as by its line in a file
@@ -68,6 +72,7 @@ class InverseProblem:
         keywords: bool = False,
         low_fidelity: Callable[..., Any] | None = None,
         low_fidelity_cost: float = 0.01,
+        places: Any = None,
     ) -> None:
         for name, model in (("forward", forward), ("low_fidelity", low_fidelity)):
             if model is not None and not callable(model):
@@ -91,6 +96,7 @@ class InverseProblem:
         if not present.any():
             raise ValueError(f"observations must hold a number, got {values.numel()} values and all missing.")
         self.shape = values.shape
+        self.places = observation_places(places, self.prior, self.shape, self.device)
         self.observations = values.flatten()
         kind = noise_from(noise, noise_std, noise_cov, noise_model, noise_dof)
         self.noise = Noise(kind, Rows(values, self.axes, kind.groups))

@@ -69,7 +69,8 @@ def settings_at(
 ) -> dict[str, Tensor]:
     """Return the noise's (draws or 1, *shape) settings at new outputs, for its (draws, unknowns) `values`.
 
-    An output takes what its group of the data has, or else its column, or else all data. NaN if those rows differ.
+    An output takes the median of its group in the data; or else what all rows of its column share, or else what all
+    data share; or else NaN.
 
     Args:
         same: Whether the outputs are those at the data's own inputs.
@@ -79,14 +80,18 @@ def settings_at(
     sources = [(0 * rows.group, 1, rows.group.new_zeros(()))]
     if len(rows.shape) > 1 and shape[-1:] == tuple(rows.shape[-1:]):
         sources.append((rows.column, shape[-1], torch.arange(shape[-1], device=rows.data.device)))
-    if groups is not None:
-        sources.append((rows.group, len(rows.names), group_numbers(problem, groups, shape)))
+    numbers = None if groups is None else group_numbers(problem, groups, shape)
     for name, own in _own_settings(problem, values).items():
         own = own.expand(*own.shape[:-1], len(rows.data)).reshape(-1, len(rows.data))
         setting = own.new_full((len(own), *shape), math.nan)
         for old, count, new in sources:
             shared = common(own, old, count)[:, new.expand(shape)]
             setting = setting.where(shared.isnan(), shared)
+        if numbers is not None:
+            typical = [own[:, rows.group == group].nanmedian(1).values for group in rows.group.unique().tolist()]
+            table = own.new_full((len(own), len(rows.names) + 1), math.nan)
+            chosen = table.index_copy(1, rows.group.unique(), torch.stack(typical, 1))[:, numbers.expand(shape)]
+            setting = setting.where(chosen.isnan(), chosen)
         if same:
             setting.view(len(own), -1)[:, problem.present] = own
         found[name] = setting
@@ -94,11 +99,13 @@ def settings_at(
 
 
 def group_numbers(problem: InverseProblem, groups: Any, shape: tuple[int, ...] | None = None) -> Tensor:
-    """Return the places of the labels in `groups` among the data's groups, so that they broadcast to `shape`."""
-    known, (names, numbers) = problem.noise.rows.names, numbered([groups] if isinstance(groups, str) else groups)
-    if strange := [name for name in names if name not in known]:
-        raise ValueError(f"groups must be among the data's, {', '.join(known[:10])}, got {strange[0]}.")
-    found = torch.tensor([known.index(name) for name in names], device="cpu")[numbers.long()].to(problem.device)
+    """Return the places of `groups` among the data's, or one past those for a new label. They broadcast to `shape`."""
+    known = {name: place for place, name in enumerate(problem.noise.rows.names)}
+    names, numbers = numbered([groups] if isinstance(groups, str) else groups)
+    if known.keys().isdisjoint(names) and len(known) > 1 and not problem.noise.rows.labelled:
+        raise ValueError(f"groups must be among the data's columns, {', '.join(list(known)[:10])}, got {names[0]}.")
+    found = torch.tensor([known.get(name, len(known)) for name in names], device="cpu")[numbers.long()]
+    found = found.to(problem.device)
     if shape is None or found.shape == shape or found.numel() == 1:
         return found
     if found.shape != shape[:1]:

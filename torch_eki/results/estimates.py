@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..checks.finding import counted
+from . import fields
 from .record import Record
 from .statistics import as_levels, deviations, quantiles
 from .stop_reason import StopReason
@@ -43,19 +44,29 @@ def free_name(name: str, taken: Sequence[str]) -> str:
     return name
 
 
-def table(result: Record) -> list[dict[str, Any]]:
-    """Return a row a parameter and noise level. With several modes, each has its own rows, `mode` and `share`."""
+def table(result: Record, cells: bool = True) -> list[dict[str, Any]]:
+    """Return a row a parameter and noise level. With several modes, each has its own rows, `mode` and `share`.
+
+    Args:
+        cells: Whether the cells of fields have rows too.
+    """
     names, samples = draws(result)
-    count, levels = len(result.names), as_levels(_LEVELS, samples.device)
+    own: Any = slice(None) if cells or not result.fields else fields.other_columns(result.fields, len(result.names))
+    if isinstance(own, list):
+        kept = [*own, *range(len(result.names), len(names))]
+        names, samples = tuple(names[column] for column in kept), samples[:, kept]
+    count, levels = len(result.estimate[own]), as_levels(_LEVELS, samples.device)
+    if not names:
+        return []
     rows = []
     for mode in [0] if result.modes is None else result.modes.unique().tolist():
         part = samples if result.modes is None else samples[result.modes == mode]
         found = quantiles(part, levels)
         if result.marginals is not None:
-            found[:, :count] = result.quantiles(_LEVELS)
+            found[:, :count] = result.quantiles(_LEVELS)[:, own]
         estimate = found[1].clone()
         if mode == 0:
-            estimate[:count] = result.estimate
+            estimate[:count] = result.estimate[own]
         notes: dict[str, Any] = {"spread": POSTERIOR if result.has_error_bars else NO_ERROR_BAR}
         notes |= {} if result.modes is None else {"mode": mode, "share": len(part) / len(samples)}
         for name, values in zip(names, torch.stack([estimate, deviations(part), *found], 1).tolist(), strict=True):
@@ -83,8 +94,8 @@ def describe(result: Record, remedy: str = "Posterior()") -> str:
         f"{ending(result)} after {counted(result.iterations, 'iteration')} and "
         f"{counted(result.model_evaluations, 'true solve')}{failed}{beside}, with misfit {result.misfit:.4g}."
     ]
-    rows = table(result)
-    if result.modes is None:
+    rows = table(result, cells=False)
+    if result.modes is None or not rows:
         lines += _printed(result, rows)
     else:
         shares = {row["mode"]: row["share"] for row in rows}
@@ -92,6 +103,7 @@ def describe(result: Record, remedy: str = "Posterior()") -> str:
         for mode, share in shares.items():
             lines.append(f"Mode {mode}, with {100 * share:.3g} % of the draws:")
             lines += _printed(result, [row for row in rows if row["mode"] == mode])
+    lines += [fields.summary(name, one, result.ensemble, result.has_error_bars) for name, one in result.fields.items()]
     if not result.has_error_bars:
         advice = f" For error bars, use {remedy}." if result.history[-1].target is not None else ""
         lines.append(f"The spread is that of the final ensemble, and is not an error bar.{advice}")
@@ -125,7 +137,9 @@ def with_error(value: float, std: float) -> str:
 
 
 def _printed(result: Record, rows: Sequence[dict[str, Any]]) -> list[str]:
-    count = len(result.names)
+    if not rows:
+        return []
+    count = len(rows) - len(result.noise_names)
     heads = ("estimate", "std", "5 %", "50 %", "95 %") if result.has_error_bars else ("estimate", "spread")
     cells = [["parameter", *heads]]
     for row in [*rows[: min(count, _PRINTED_ROWS)], *rows[count : count + _PRINTED_ROWS]]:

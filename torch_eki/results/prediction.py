@@ -104,7 +104,7 @@ class Prediction:
         if self.noise_std.isnan().all():
             raise ValueError(
                 "Expected the size of the noise at the new inputs, got data whose noise differs from row to row, or "
-                "outputs that do not have the data's columns. Pass groups or noise_std to predict."
+                "outputs that do not have the data's columns. Pass noise_std or groups to predict."
             )
         sized = {"std": self.noise_std.double().clamp_min(1e-300)} if isinstance(self._noise, ScaledNoise) else {}
         return {name: value.reshape(len(value), -1) for name, value in (self._settings | sized).items()}

@@ -38,6 +38,7 @@ class Iteration:
         ensemble: (members, parameters) in physical units, with `keep_ensembles=True`.
         noise_std: (unknowns,) the estimated noise so far, if it is unknown. It then shows the progress, since `misfit`
             is in its units.
+        diagnostics: Further numbers of this round that the way of sampling reports, by name.
     """
 
     iteration: int
@@ -52,6 +53,7 @@ class Iteration:
     failures: int
     ensemble: Tensor | None
     noise_std: Tensor | None = None
+    diagnostics: dict[str, float] | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -90,7 +92,8 @@ class Record:
         gradient_evaluations: Rows whose gradient was taken. `low_fidelity_evaluations` are the cheap model's solves.
         log_evidence: The logarithm of the data's density under the model and its prior, with its standard error
             `log_evidence_error`; None if the method cannot give it.
-        diagnostics: Numbers that the way of sampling reports, by name. `notes` says the same in sentences.
+        r_hat, effective_draws: (parameters,) of Hamiltonian chains, and their `divergences`; otherwise None.
+        diagnostics: Other numbers that the way of sampling reports, by name. `notes` says the same in sentences.
         basis: What tells whether two results rest on the same data, and which priors were vague defaults.
     """
 
@@ -129,6 +132,9 @@ class Record:
     low_fidelity_evaluations: int = 0
     log_evidence: float | None = None
     log_evidence_error: float | None = None
+    r_hat: Tensor | None = None
+    effective_draws: Tensor | None = None
+    divergences: int | None = None
     diagnostics: dict[str, Any] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     basis: dict[str, Any] = field(default_factory=dict)

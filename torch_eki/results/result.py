@@ -1,6 +1,7 @@
 """What an inversion returns."""
 
 import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -32,6 +33,10 @@ class Result(Record):
                 "findings": tuple(Finding(**found) for found in content.get("findings", ())),
             }
         )
+
+    def with_findings(self, findings: Sequence[Finding]) -> "Result":
+        """Return a copy that has these findings, and their sentences as its warnings."""
+        return dataclasses.replace(self, findings=tuple(findings), warnings=tuple(found.text for found in findings))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = state if "has_error_bars" in state else _from_format_1(state)

@@ -54,7 +54,8 @@ class Rows:
         if values.numel() == 1 or values.shape == shape[-1:]:
             return values.flatten().expand(shape)[self.present]
         raise ValueError(
-            f"{name} must be one value, one a {'row' if along_rows else 'column'}, or have the observations' shape "
+            f"{name} must be one {'label' if name == 'groups' else 'number'}, "
+            f"one a {'row' if along_rows else 'column'}, or have the observations' shape "
             f"{tuple(shape)}, got shape {tuple(values.shape)}."
             + ("" if along_rows else " Pass a covariance matrix as noise_cov.")
         )
