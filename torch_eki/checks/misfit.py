@@ -1,6 +1,7 @@
 """Is the misfit as large as the stated noise should make it?"""
 
 import math
+from typing import Any
 
 from torch import Tensor
 
@@ -57,7 +58,7 @@ def noise_factor(fit: Fit) -> float:
     return math.sqrt(float(fit.squares) / max(fit.count - fit.problem.prior.dimension, fit.count / 2))
 
 
-def _suggestion(fit: Fit) -> dict[str, object]:
+def _suggestion(fit: Fit) -> dict[str, Any]:
     sizes, noise = fit.sizes[fit.known], fit.problem.noise
     level = float(sizes[0]) if (sizes == sizes[0]).all() else None
     setting = 'dispersion="estimate"' if noise.kind.discrete else 'noise_std="estimate"'

@@ -30,7 +30,7 @@ def serial_correlation(fit: Fit, anomalies: Tensor) -> Finding | None:
     if len(fit.standard) < 4:
         return None
     # In the order of the data, and with each group's rows together.
-    orders = [slice(None), *([rows.group.argsort(stable=True)] if len(rows.names) > 1 else [])]
+    orders: list[Tensor | slice] = [slice(None), *([rows.group.argsort(stable=True)] if len(rows.names) > 1 else [])]
     found = [(_autocorrelation(fit.standard[order]), order) for order in orders]
     found = [(correlations, order) for correlations, order in found if correlations[1:].any()]
     if not found:

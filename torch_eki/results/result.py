@@ -25,14 +25,12 @@ class Result(Record):
     @classmethod
     def of(cls, content: dict[str, Any]) -> "Result":
         """Build one from its attributes, among which the findings and the stop reason are plain data."""
-        return cls(
-            **content
-            | {
-                "stop_reason": StopReason(content["stop_reason"]),
-                "warnings": tuple(content["warnings"]),
-                "findings": tuple(Finding(**found) for found in content.get("findings", ())),
-            }
-        )
+        own: dict[str, Any] = {
+            "stop_reason": StopReason(content["stop_reason"]),
+            "warnings": tuple(content["warnings"]),
+            "findings": tuple(Finding(**found) for found in content.get("findings", ())),
+        }
+        return cls(**content | own)
 
     def with_findings(self, findings: Sequence[Finding]) -> "Result":
         """Return a copy that has these findings, and their sentences as its warnings."""

@@ -92,7 +92,8 @@ def read_settings(kind: NoiseModel, rows: Rows) -> tuple[dict[str, Tensor], Unkn
                 unknown.append((name, part))
                 values: dict[str, Any] = {name: math.nan}
             elif isinstance(part.value, str):
-                values = kind.percentage(name, *(percentage(part.value) or ()), rows.data[where])
+                share, floor = percentage(part.value) or (0.0, 0.0)
+                values = kind.percentage(name, share, floor, rows.data[where])
             else:
                 values = {name: _numbers(label, part, rows, name in kind.may_be_zero)}
             for key, value in values.items():
