@@ -5,6 +5,7 @@ They use no pyplot, so they need no display and keep no global state. To show on
 """
 
 from .data import fit, forecast
+from .maps import maps
 from .parameters import corner, marginals
 
-__all__ = ["corner", "fit", "forecast", "marginals"]
+__all__ = ["corner", "fit", "forecast", "maps", "marginals"]

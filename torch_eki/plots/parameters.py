@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 
+from ..arguments import as_float64
 from ..problem import labels
 from ..problem.priors.prior import Prior
 from ..problem.problem import InverseProblem
 from ..randomness import RandomStream
-from ..results import bands, estimates
+from ..results import bands, estimates, fields
 from ..results.marginals import marginal_table
 from ..results.result import SCORES, Result
 from . import canvas
@@ -39,7 +40,7 @@ def marginals(
     """Draw each parameter's draws against the whole of its prior, both scaled to the same height.
 
     Args:
-        names: The parameters and noise levels to show. The default is the first 12.
+        names: The parameters and noise levels to show. The default is the first 12, with only a few cells of a field.
         truth: (parameters,) values to mark, or the same by name, if the data are synthetic.
     """
     quantities, note = _quantities(problem, result, names, truth, _MOST_MARGINALS)
@@ -67,7 +68,7 @@ def corner(
     """Draw every pair of parameters, with the priors behind them. The axes span the draws.
 
     Args:
-        names: The parameters and noise levels to show. The default is the first 8.
+        names: The parameters and noise levels to show. The default is the first 8, with only a few cells of a field.
         truth: (parameters,) values to mark, or the same by name, if the data are synthetic.
     """
     quantities, note = _quantities(problem, result, names, truth, _MOST_IN_CORNER)
@@ -143,7 +144,7 @@ class _Quantity:
         draws: (samples,), with each one's mode in `modes`.
         prior: Its prior's quantiles at `SCORES`.
         prior_draws: (points,) in step with those of the other quantities.
-        summary: Its row in the table of estimates.
+        estimate: The result's, or a noise level's median.
     """
 
     name: str
@@ -151,7 +152,7 @@ class _Quantity:
     modes: np.ndarray
     prior: np.ndarray
     prior_draws: np.ndarray
-    summary: dict[str, Any]
+    estimate: float
     truth: float | None
 
     def scale(self, with_prior: bool) -> _Scale:
@@ -202,7 +203,7 @@ class _Quantity:
 
     def caption(self, result: Result, gap: str, letters: int) -> str:
         """Give the estimate, unless there are several, and its error bar if it has one."""
-        value, std = self.summary["estimate"], self.summary["std"]
+        value, std = self.estimate, float(estimates.deviations(torch.from_numpy(self.draws)))
         text = estimates.with_error(value, std) if result.has_error_bars else f"{value:.4g}"
         text = f" ={gap}{text}" if result.modes is None else ""
         return canvas.shortened(self.name, max(10, letters - len(text.partition("\n")[0]))) + text
@@ -247,24 +248,27 @@ def _quantities(
     bands.check_pair(problem, result)
     known, draws = estimates.draws(result)
     if names is None:
-        chosen, note = list(range(min(len(known), most))), f" (first {most} of {len(known)})" * (len(known) > most)
+        chosen, note = _default_columns(problem.prior, result, len(known), most)
     else:
         names = [names] if isinstance(names, str) else list(names)
         if not names or any(name not in known for name in names):
             raise ValueError(f"names must be among {', '.join(known[:20])}{', ...' * (len(known) > 20)}, got {names}.")
         chosen, note = [known.index(name) for name in names], ""
     count = len(result.names)
-    if isinstance(truth, Mapping):
+    if isinstance(truth, Mapping) and set(truth) == set(problem.prior.shapes):
+        truth = torch.cat(
+            [as_float64(f"truth[{name!r}]", truth[name], "cpu").flatten() for name in problem.prior.shapes]
+        )
+    elif isinstance(truth, Mapping):
         truth = list(labels.aligned_mapping("truth", truth, labels.Axis.labelled(result.names)).values())
     truth = None if truth is None else labels.aligned("truth", truth, [labels.Axis.labelled(result.names)], "cpu")
     if truth is not None and (truth.shape != (count,) or not truth.isfinite().all()):
         raise ValueError(f"truth must be {count} finite numbers, one a parameter, got shape {tuple(truth.shape)}.")
 
     priors = _prior_columns(problem.prior, [i for i in chosen if i < count], "parameters", 0, count)
-    if problem.noise.levels is not None:
+    if problem.noise.unknowns is not None:
         levels = [i - count for i in chosen if i >= count]
-        priors |= _prior_columns(problem.noise.levels.prior, levels, "levels", count, count)
-    rows = estimates.table(result)  # those of mode 0 come first
+        priors |= _prior_columns(problem.noise.unknowns.prior, levels, "levels", count, count)
     modes = np.zeros(len(draws), int) if result.modes is None else result.modes.cpu().numpy()
     return [
         _Quantity(
@@ -272,11 +276,24 @@ def _quantities(
             draws[:, i].to("cpu", torch.float64).numpy(),
             modes,
             *priors[i],
-            rows[i],
+            float(result.estimate[i] if i < count else draws[:, i].quantile(0.5)),
             float(truth[i]) if truth is not None and i < count else None,
         )
         for i in chosen
     ], note
+
+
+def _default_columns(prior: Prior, result: Result, count: int, most: int) -> tuple[list[int], str]:
+    """Choose at most `most` of `count` columns. A field's first cells would all lie in one corner, and look alike."""
+    if count <= most or not prior.fields:
+        return list(range(min(count, most))), f" (first {most} of {count})" * (count > most)
+    cells: list[int] = []
+    for field in prior.fields.values():
+        ranked = fields.cells(field, result.ensemble).narrowing.argsort(descending=True, stable=True) + field["start"]
+        cells += dict.fromkeys(ranked[[0, len(ranked) // 2, -1]].tolist())
+    others = fields.other_columns(prior.fields, count)
+    chosen = [*others[: max(most // 2, most - len(cells))], *cells][:most]
+    return chosen, f"\n{len(chosen)} of {count:,}, with a field's most, typically and least narrowed cells"
 
 
 def _prior_columns(
