@@ -22,7 +22,7 @@ _FAINT = 1e-3  # of a cell's variance: modes that carry less are too rough for t
 def localization_for(problem: InverseProblem, setting: bool | float) -> Localization | None:
     """Return what a rule's `localization` means for this problem."""
     radius = None if isinstance(setting, bool) else float(setting)
-    places = getattr(problem, "places", None)
+    places = problem.places
     if radius is not None and places is None:
         raise ValueError(
             f"localization={setting} is a distance, which needs the observations' places, got none. "

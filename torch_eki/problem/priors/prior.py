@@ -214,6 +214,8 @@ class Prior(nn.Module):
 
 
 def _block(label: str, given: object) -> Transform:
+    if isinstance(given, Transform):
+        return given
     return FieldTransform(given) if isinstance(given, GaussianField) else transform_for(label, given)
 
 
