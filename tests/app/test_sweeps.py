@@ -25,7 +25,8 @@ def outcome(folder):
 def test_a_repeat_is_the_run_of_its_seed(cli):
     cli(*QUICK, "seed=4", "repeats=3", "hydra.run.dir=many")
     cli(*QUICK, "seed=6", "hydra.run.dir=one")
-    assert outcome("many")[2] == outcome("one")[0]
+    joined, alone = (config.flattened(run) for run in (outcome("many")[2], outcome("one")[0]))
+    assert joined == {key: pytest.approx(value, rel=1e-9) for key, value in alone.items()}  # BLAS rounds by the batch
     errors = [run["relative_error"] for run in runs("many")]
     stated = json.loads(Path("many/summary.json").read_text())["statistics"]["relative_error"]
     assert [stated["mean"], stated["q20"], stated["q80"]] == pytest.approx(

@@ -55,3 +55,17 @@ def test_censored_cells_hold_their_limits_and_no_row_is_lost(read):
 def test_without_censored_noise_the_refusal_names_the_setting(read, cell, rows, line, inputs):
     with pytest.raises(ValueError, match=rf"line {line}: .*problem\.noise\.censored"):
         read("site,conc\n" + rows.format(cell), inputs)
+
+
+def test_python_gets_the_masks_beside_the_column(table):
+    text = "time,conc\n0,>9\n1,2\n2,ND"
+    assert table(text, censored={"below": 0.1}) == {
+        "time": [0, 1, 2],
+        "conc": [9, 2, 0.1],
+        "conc_below": [False, False, True],
+        "conc_above": [True, False, False],
+    }
+    with pytest.raises(ValueError, match='line 4: .*censored={"below": the limit}'):
+        table(text, censored=True)
+    with pytest.raises(ValueError, match="line 2: .*censored=True"):
+        table(text)

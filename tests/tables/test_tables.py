@@ -125,7 +125,7 @@ def test_decimal_option(read, decimal, value):
         (HEAD + "1min,2m,3m\n" + BODY, {}, "line 2: .*'1min'"),
         (HEAD + "1,2,0,5", {}, "line 2: expected 3 cells.*got 4.*decimal comma"),
         (CLEAN + "1 2 3", {}, "line 4: expected 3 cells"),
-        (CLEAN + "distance,time,drawdown\n" + BODY, {}, "line 4: expected a row of numbers"),
+        (CLEAN + "distance,time,drawdown\n" + BODY, {}, "line 4: expected one table"),
         ("time distance drawdown\n1 2 3\n1 3", {}, "line 3: .*ambiguous.*NA"),
         ("id time distance drawdown\nfar north bank of river 1 2 3\na 1 2 3", {}, "line 2: expected 4"),
         ("id," + HEAD + "#A,1,2,3\nB,1,2,3", {}, "line 2: .*row or a comment"),

@@ -20,10 +20,11 @@ from .layout import (
     split,
 )
 from .messages import Refusal, refusal
-from .numbers import is_number, starts_as_number
+from .numbers import computed_number, is_number, starts_as_number
+from .times import is_time
 
-_SEARCH_LINES = 1000
-_SEARCH_LINES_OF_A_LOG = 100_000
+_SEARCH_LINES = 100_000  # a log or another table may come first
+_NEAR_LINES = 1000  # further down, a header must have all the names on one line
 _SAMPLE_LINES = 50
 
 
@@ -44,8 +45,12 @@ class Search:
         table, found = self.table, self._headers()
         if not found or self._count_names(found[0]) < len(self.names):
             raise NoHeader(*self._no_header(found).args)
-        # numpy.savetxt writes its header as typed, whatever delimiter the rows have.
-        found += [replace(one, delimiter=other) for one in found if one.commented for other in table.delimiters]
+        # numpy.savetxt writes its header as typed, whatever delimiter the rows have, and so do some instruments.
+        apart = [one for one in found if one.commented]
+        if not any(replace(self, text=())._has_row_below(one, _SAMPLE_LINES) for one in found):
+            apart = found
+        others = [replace(one, delimiter=other) for one in apart for other in table.delimiters]
+        found += [one for one in others if one.commented or self._has_full_row(one)]
         # R's write.table puts row names, which have no heading, before each row.
         found += [
             replace(one, headings=["row", *one.headings])
@@ -58,11 +63,12 @@ class Search:
     def given_layout(self, header: Sequence[str]) -> Layout:
         """The layout of a table whose columns are named by the user."""
         table, headings = self.table, [header] if isinstance(header, str) else [str(heading) for heading in header]
-        layouts = [Layout(headings, delimiter, grid=table.grid) for delimiter in table.delimiters]
+        layouts = [Layout(headings, delimiter, grid=table.grid, named=False) for delimiter in table.delimiters]
         if any(len(layouts[0].find(name)) != 1 for name in self.names):
             expected = f"a list with each of {', '.join(self.names)} once"
             raise refusal(table.place, None, expected, repr(header), "Correct problem.data.header")
         layout = self._best(layouts)
+        layout = replace(layout, header_lines=self._preamble(layout))
         for own in self._headers():
             if own.delimiter != layout.delimiter or own.width != layout.width:
                 continue
@@ -72,20 +78,35 @@ class Search:
                 expected = f"the column order of problem.data.header ({', '.join(headings)})"
                 raise table.error(own.header_lines.start, expected, "Remove or correct problem.data.header")
             if self.text and not own.commented and self._count_names(own) == len(self.names):
-                layout = replace(layout, header_lines=own.header_lines)  # or it could pass for a row of labels
+                layout = replace(layout, header_lines=range(own.header_lines.stop))  # or it could pass for a row
         return layout
+
+    def _preamble(self, layout: Layout) -> range:
+        """The lines down to the last one without a number that comes before the first faultless row."""
+        table, stop = self.table, 0
+        for index in table.uncommented(0, _NEAR_LINES):
+            if self._count_fitting(layout, [index], self.text):
+                return range(stop)
+            if not count_numbers(table.lines[index], times=True)[0]:
+                stop = index + 1
+        return range(0)
 
     def _readings(self, index: int) -> Iterator[Layout]:
         """The ways in which a line could be a header."""
         line = self.table.lines[index][:LONGEST_LINE]
-        if not any(name_key(name) in name_key(line) for name in self.names) and '"' not in line:
+        key = name_key(line)
+        present = [name_key(name) in key for name in self.names]
+        if not (all(present) or (index < _NEAR_LINES and (any(present) or '"' in line))):
             return
-        comment = COMMENT.match(line)
+        # A heading such as "% conversion" starts no comment.
+        marked = any(COMMENT.match(name) and key.startswith(name_key(name)) for name in self.names)
+        comment = None if marked else COMMENT.match(line)
         if self.table.grid:
-            texts = [re.sub(r"^(\t*)[#%!]+ *(?=\w)", r"\1", line)]
+            texts = [line if marked else re.sub(r"^(\t*)[#%!]+ *(?=\w)", r"\1", line)]
         else:
             line = line[comment.end() :] if comment else line
             texts = [line, END_COMMENT.split(line)[0], *(line.split(":", 1)[1:] if comment else [])]
+            texts += [quoted[1]] if (quoted := re.fullmatch(r'\s*"([^"]*)"\s*', line)) else []
         for text in dict.fromkeys(texts):
             for delimiter in self.table.delimiters:
                 if record := self.table.record(index, text, delimiter):
@@ -99,7 +120,8 @@ class Search:
         """The readings that hold the most names, from the lines above the data."""
         found: list[Layout] = []
         table, most = self.table, 1
-        for index in table.filled(0, _depth(table)):
+        depth = 3 if table.from_program else 1  # programs often rule a line, or write units, under their header
+        for index in table.filled(0, _SEARCH_LINES):
             if most == len(self.names) and found and not table.from_program:
                 numbers, words = count_numbers(table.lines[index])
                 if numbers > words and not COMMENT.match(table.lines[index]):
@@ -116,24 +138,33 @@ class Search:
                     found.append(layout)
             # A title or a comment may list the names too, but a real header has rows that fit it.
             latest = (one for one in found if one.header_lines.start == index)
-            if most == len(self.names) and any(map(self._has_row_below, latest)):
+            if most == len(self.names) and any(self._has_row_below(one, depth) for one in latest):
                 break
         return found
 
-    def _has_row_below(self, layout: Layout) -> bool:
+    def _has_row_below(self, layout: Layout, depth: int) -> bool:
         if layout.commented and not self.table.from_program:
             return False
-        # Programs often rule a line, or write units, under their header.
-        below = self.table.filled(layout.header_lines.stop, 3 if self.table.from_program else 1)
-        return self._count_fitting(layout, list(below), self.text) > 0
+        return self._count_fitting(layout, list(self.table.filled(layout.header_lines.stop, depth)), self.text) > 0
+
+    def _has_full_row(self, layout: Layout) -> bool:
+        """Whether the first line with a number has a cell for each heading, and is not one number such as 0,5."""
+        below = self.table.uncommented(layout.header_lines.stop, _SAMPLE_LINES)
+        line = next((self.table.lines[i] for i in below if count_numbers(self.table.lines[i])[0]), "")
+        return replace(layout, headings=layout.cells(line)).width == layout.width and not is_number(line)
 
     def _count_fitting(self, layout: Layout, rows: Sequence[int], text: Collection[Name]) -> int:
         wanted, loose = ([i for name in names for i in layout.find(name)] for names in (self.names, text))
-        return sum(layout.fits(self.table.lines[row], wanted, loose) for row in rows)
+        lines = [self.table.lines[row] for row in rows]
+        if layout.delimiter == SPACES and layout.named and "\t" in self.table.lines[layout.header_lines.start]:
+            lines = [line for line in lines if _may_be_aligned(line)]
+        return sum(layout.fits(line, wanted, loose) for line in lines)
 
     def _best(self, layouts: list[Layout]) -> Layout:
         start = max(layout.header_lines.stop for layout in layouts)
-        sample = list(islice(self.table.uncommented(start, _SEARCH_LINES), _SAMPLE_LINES))
+        below = self.table.uncommented(start, _NEAR_LINES)
+        rows = (i for i in below if any(self._count_fitting(one, [i], self.text) for one in layouts))
+        sample = list(islice(rows, _SAMPLE_LINES))
 
         def rank(layout: Layout) -> tuple[int, ...]:
             strictly = self._count_fitting(layout, sample, ())
@@ -145,7 +176,7 @@ class Search:
     def _no_header(self, partial: list[Layout]) -> Refusal:
         table, expected = self.table, f"a header row with the columns {', '.join(self.names)}"
         option = f"list the columns in file order in problem.data.header, such as [{', '.join(self.names)}]"
-        got, index = "", next(table.uncommented(0, _SEARCH_LINES), 0)
+        got, index = "", next(table.uncommented(0, _NEAR_LINES), 0)
         if partial:
             layout = min(reversed(partial), key=lambda one: one.commented)
             absent = ", ".join(repr(name) for name in self.names if not layout.find(name))
@@ -158,29 +189,61 @@ class Search:
         return table.error(index, expected, fix, got)
 
 
-def numbered_layout(table: Table) -> Layout:
-    """The layout of a table whose columns are known only by number: that of most of its lines of numbers."""
-    rows = (i for i in table.uncommented(0, _depth(table)) if _is_numeric(table.lines[i]))
-    sample = {i: END_COMMENT.split(table.lines[i])[0] for i in islice(rows, _SAMPLE_LINES)}
-    if not sample:
+def numbered_layout(table: Table, columns: Sequence[int]) -> Layout:
+    """The layout of a table whose `columns` are known only by their numbers from 1: that of most of its rows.
+
+    Lines that are mostly numbers come first, since a log's messages may hold numbers too. Others count only if
+    several are alike.
+    """
+    texts = ((i, END_COMMENT.split(table.lines[i])[0]) for i in table.uncommented(0, _SEARCH_LINES))
+    numeric: dict[int, str] = {}
+    worded: dict[int, str] = {}
+    for index, text in texts:
+        if _is_numeric(text):
+            numeric[index] = text
+        elif len(worded) < _NEAR_LINES and count_numbers(text)[0]:
+            worded[index] = text
+        if len(numeric) == _SAMPLE_LINES:
+            break
+    found = [_commonest(table, sample, columns) for sample in (numeric, worded) if sample]
+    for layout, count in found:
+        if count > 1:
+            return layout
+    if not numeric:
         raise refusal(table.place, None, "rows of numbers", "none", "Check that the table was written")
+    return found[0][0]
+
+
+def _commonest(table: Table, sample: dict[int, str], columns: Sequence[int]) -> tuple[Layout, int]:
+    """The layout of most of the lines in a `sample`, and how many of those have numbers in the `columns`."""
 
     def clean_cells(delimiter: str) -> int:
         cells = [cell for line in sample.values() for cell in split(line, delimiter)]
-        return sum(1 if is_number(cell) else -starts_as_number(cell) for cell in cells)
+        return sum(1 if is_number(cell) or is_time(cell) else -starts_as_number(cell) for cell in cells)
 
     delimiter = max(table.delimiters, key=clean_cells)
-    widths = {i: len(split(line.rstrip(delimiter + SPACES), delimiter)) for i, line in sample.items()}
-    width = Counter(reversed(widths.values())).most_common(1)[0][0]
-    first = next(i for i in widths if widths[i] == width)
-    return Layout([f"column {i + 1}" for i in range(width)], delimiter, range(first), grid=table.grid)
+    rows = {i: split(line.rstrip(delimiter + SPACES), delimiter) for i, line in sample.items()}
+    fitting = {i for i, row in rows.items() if all(n <= len(row) and is_number(row[n - 1]) for n in columns)}
+    width = Counter(len(rows[i]) for i in sorted(fitting or rows, reverse=True)).most_common(1)[0][0]
+    first = next(i for i in rows if len(rows[i]) == width)
+    # Rows just above may be missing from the sample, because they hold NaN or more words.
+    while first and _may_be_row(split(END_COMMENT.split(table.lines[first - 1])[0], delimiter), width, columns):
+        first -= 1
+    layout = Layout([f"column {i + 1}" for i in range(width)], delimiter, range(first), named=False)
+    return layout, sum(len(rows[i]) == width for i in fitting)
 
 
-def _depth(table: Table) -> int:
-    return _SEARCH_LINES_OF_A_LOG if table.from_program else _SEARCH_LINES
+def _may_be_row(cells: list[str], width: int, columns: Sequence[int]) -> bool:
+    return len(cells) == width >= max(columns) and all(computed_number(cells[n - 1]) is not None for n in columns)
 
 
 def _is_numeric(line: str) -> bool:
     """Whether a line is mostly numbers, unlike "Points: 112"."""
-    numbers, words = count_numbers(line)
+    numbers, words = count_numbers(line, times=True)
     return numbers > 0 and (numbers > words or (numbers == words and ":" not in line and "=" not in line))
+
+
+def _may_be_aligned(line: str) -> bool:
+    """Whether a line under a header with tabs may be cut at any white space, as "Plate 7 of 12" may not."""
+    numbers, words = count_numbers(line, times=True)
+    return numbers > words or "\t" in line.strip()

@@ -5,22 +5,28 @@ import re
 import unicodedata
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice
+from functools import cached_property
+from itertools import islice, zip_longest
 from pathlib import Path
 from typing import TypeAlias
 
+from .censored import censored
 from .messages import Refusal, refusal, shown
 from .numbers import QUOTES, is_missing, is_number, starts_as_number
+from .times import is_time
 
 Name: TypeAlias = str | int  # of a column: its heading, or its number from 1
 
 SPACES = " "
 DELIMITERS = ("\t", ";", ",", "|", SPACES)
 LONGEST_LINE = 100_000
+UNCOMPUTED = " (never computed)"  # ends the cell of a formula that has no value
 _QUOTED_LINES = 100
 
 COMMENT = re.compile(r"\s*(?:[#%!]+|//)")
 END_COMMENT = re.compile(r"\s(?:[#%!]|//)")
+_BLANK = re.compile(r'(?:[\s,;]|"")*')
+_COMMA_GAP = re.compile(r"\s*[^\s,]+(?:,\s+[^\s,]+)+,?\s*")
 _SEP_LINE = re.compile(r'"?sep=([^"\w])', re.IGNORECASE)
 _UNIT = r"(?:\(.*?\)|\[.*?\]|\{.*?\})"
 _WORD = re.compile(r'"[^"]*"|\'[^\']*\'|\S+')
@@ -50,10 +56,10 @@ def spaced_headings(line: str) -> list[list[str]]:
     return found if aligned in found or len(aligned) < 2 else [*found, aligned]
 
 
-def count_numbers(line: str) -> tuple[int, int]:
-    """How many of a line's pieces are numbers and how many are words, whatever its delimiter."""
+def count_numbers(line: str, times: bool = False) -> tuple[int, int]:
+    """How many of a line's pieces are numbers, or perhaps `times`, and how many are words, whatever its delimiter."""
     pieces = [piece for piece in re.split(r"[\s,;|]+", line[:LONGEST_LINE]) if not is_missing(piece)]
-    numbers = sum(map(is_number, pieces))
+    numbers = sum(is_number(piece) or (times and is_time(piece)) for piece in pieces)
     return numbers, len(pieces) - numbers
 
 
@@ -66,6 +72,7 @@ class Layout:
         commented: Whether the header is written as a comment.
         grid: Whether the cells come from a sheet, where they cannot shift or end in a comment.
         ends_in_text: Whether the last column holds labels, in which "#" starts no comment.
+        named: Whether the headings stand in the file. If not, `header_lines` are all those above the rows.
     """
 
     headings: list[str]
@@ -74,8 +81,9 @@ class Layout:
     commented: bool = False
     grid: bool = False
     ends_in_text: bool = False
+    named: bool = True
 
-    @property
+    @cached_property
     def width(self) -> int:
         return max((i + 1 for i, heading in enumerate(self.headings) if heading.strip()), default=0)
 
@@ -90,6 +98,11 @@ class Layout:
         # Case decides only between such columns as t and T.
         starts = [self.headings[i].strip().strip(QUOTES)[: len(name)] for i in found]
         return [found[starts.index(name)]] if starts.count(name) == 1 and len(name) <= 2 else found
+
+    def is_headed_by(self, cells: Sequence[str]) -> bool:
+        """Whether `cells` are these headings."""
+        pairs = zip_longest(cells, self.headings, fillvalue="")
+        return all(name_key(cell) == name_key(heading) for cell, heading in pairs)
 
     def cells(self, line: str) -> list[str]:
         """The cells of a row, without a comment at its end."""
@@ -116,12 +129,16 @@ class Layout:
     def fits(self, line: str, wanted: Sequence[int], text: Collection[int] = ()) -> bool:
         """Whether a line is a row with numbers in the `wanted` columns, other than those that may be `text`."""
         cells = self.cells(line[:LONGEST_LINE])
-        if not self.has_shape(cells, wanted):
-            return False
+        if not self.has_shape(cells, wanted) or (self.delimiter == SPACES and _COMMA_GAP.fullmatch(line)):
+            return False  # "1, 2" has a comma between its cells, and no decimal comma
         strict = [cells[i] for i in wanted if i not in text]
         if not strict:
             return any(not is_missing(cells[i]) for i in wanted)
-        return any(is_number(cells[i]) for i in wanted) and all(is_number(c) or is_missing(c) for c in strict)
+        return any(_is_reading(cells[i]) for i in wanted) and all(_is_reading(c) or is_missing(c) for c in strict)
+
+
+def _is_reading(cell: str) -> bool:
+    return is_number(cell) or censored(cell) is not None or cell.endswith(UNCOMPUTED)
 
 
 @dataclass(frozen=True)
@@ -133,6 +150,8 @@ class Table:
         fewest_numbers: How many numbers a row must hold.
         grid: Whether the lines are a sheet's rows, with tabs between the cells.
         from_program: Whether a program wrote it, perhaps among lines of its log.
+        hidden: The lines, from 0, that a sheet does not show.
+        from_1904: Whether its workbook counts days from 1904.
     """
 
     place: Path | str
@@ -140,6 +159,8 @@ class Table:
     fewest_numbers: int = 1
     grid: bool = False
     from_program: bool = False
+    hidden: frozenset[int] = frozenset()
+    from_1904: bool = False
 
     @property
     def delimiters(self) -> tuple[str, ...]:
@@ -151,9 +172,13 @@ class Table:
     def error(self, index: int, expected: str, fix: str, got: str = "") -> Refusal:
         return refusal(self.place, index + 1, expected, got + shown(self.lines[index]), fix)
 
+    def is_blank(self, index: int) -> bool:
+        """Whether a line holds no more than delimiters, as an empty row that a spreadsheet saved does."""
+        return _BLANK.fullmatch(self.lines[index]) is not None
+
     def filled(self, start: int, count: int) -> Iterator[int]:
         """The indices of the next `count` lines that are not blank."""
-        return islice((i for i in range(start, len(self.lines)) if self.lines[i].strip()), count)
+        return islice((i for i in range(start, len(self.lines)) if not self.is_blank(i)), count)
 
     def uncommented(self, start: int, count: int) -> Iterator[int]:
         """Those of `filled` that are no comments."""

@@ -22,6 +22,8 @@ _NUMBER = {
     )
     for mark, other in (".,", ",.")
 }
+_START = re.compile(r"[<>~]?\s*[+-]?([.,]?\d|inf(inity)?$)", re.IGNORECASE)
+_SCALED_UNIT = re.compile(r"(10*|10?[eE][+-]?\d+) ?/ ?[^\W\d]|10((\^|\*\*?)-?\d+|[⁻⁰¹²³⁴-⁹]+)[ /]*[^\W\d⁰¹²³⁴-⁹]")
 # Not NFKC, which would turn 10² into 102.
 _PLAIN_FORMS = (
     {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
@@ -41,8 +43,8 @@ def is_missing(cell: str) -> bool:
 
 
 def starts_as_number(cell: str) -> bool:
-    """True also for a spoilt number such as '5 min' or '<0.1', but not for the unit '1/s'."""
-    return re.match(r"[<>~]?\s*[+-]?([.,]?\d(?!/[^\W\d])|inf(inity)?$)", plain(cell), re.I) is not None
+    """True also for a spoilt number such as '5 min' or '<0.1', but not for a unit such as '1/s' or '1000/uL'."""
+    return _START.match(cell := plain(cell)) is not None and not _SCALED_UNIT.match(cell)
 
 
 def parse_number(cell: str, mark: str = ".") -> float | None:

@@ -6,13 +6,15 @@ from pathlib import Path
 
 import numpy as np
 
+from .account import Account
+from .blocks import rows_by_block
 from .columns import position
 from .decoding import read_bytes, to_lines
 from .header import NoHeader, Search, numbered_layout
 from .layout import Name, Table
+from .lines import Lines, Wanted
 from .messages import Refusal, shown
 from .numbers import computed_number, parse_number
-from .rows import Rows
 
 # Fortran drops the E before three digits (1.5-100), lets a minus sign fill the gap between two fields
 # (1.5E+00-2.5E+00), and prints stars for what overflows its field.
@@ -86,10 +88,13 @@ def table_columns(table: Table, names: Sequence[Name]) -> np.ndarray:
     """Return the (rows, names) numbers in these columns of a program's table."""
     headings = list(dict.fromkeys(name for name in names if isinstance(name, str)))
     try:
-        layout = Search(table, headings).layout() if headings else numbered_layout(table)
+        numbers = [name for name in names if isinstance(name, int)]
+        layout = Search(table, headings).layout() if headings else numbered_layout(table, numbers)
         places = [layout.find(name) or [position(table, layout, name)] for name in names]
         wanted = list(dict.fromkeys(place for found in places for place in found))
-        read, lines = Rows(table, layout, wanted, (), ()).read()
+        lines = Lines(table, layout, Wanted(wanted))
+        rows = [row for block in rows_by_block(lines, Account(table)) for row in block]
+        read = lines.columns(rows)
         columns = [read[wanted.index(found[0])] for found in places]
         for name, found, column in zip(names, places, columns, strict=True):
             # Programs such as ngspice repeat their grid beside each result. Only copies that differ are ambiguous.
@@ -103,10 +108,11 @@ def table_columns(table: Table, names: Sequence[Name]) -> np.ndarray:
     points = any("." in cell and "," not in cell for column in columns for cell in column) if commas else True
     mark = "." if points or any(computed_number(cell, ",") is None for cell in commas) else ","
     values = [[computed_number(cell, mark) if cell.strip() else np.nan for cell in column] for column in columns]
-    for name, cells, numbers in zip(names, columns, values, strict=True):
-        if None in numbers:
-            row = numbers.index(None)
-            message = f"{table.place}, line {lines[row]}: expected a number in column {name!r}, got {shown(cells[row])}"
+    for name, cells, parsed in zip(names, columns, values, strict=True):
+        if None in parsed:
+            row = parsed.index(None)
+            expected = f"a number in column {name!r}"
+            message = f"{table.place}, line {rows[row] + 1}: expected {expected}, got {shown(cells[row])}"
             raise Unreadable(message, "output_columns")
     return np.array(values, dtype=np.float64).T
 

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from datetime import datetime, timedelta
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,6 @@ from .numbers import plain
 ORDERS = ("dmy", "mdy", "ymd")
 UNITS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86_400, "weeks": 604_800, "years": 31_557_600}
 
-_DAY_ZERO = np.datetime64("1899-12-30", "us")
 _MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
 _MONTH_NUMBERS = {name[:length]: i for i, name in enumerate(_MONTHS, 1) for length in (3, 4, 9)}
 _MONTH = "|".join(sorted(_MONTH_NUMBERS, key=len, reverse=True))
@@ -22,10 +22,15 @@ _DATE = (
     r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?(?P<date>"
     r"\d{4}(?P<a>[-/.])\d\d?(?P=a)\d\d?|\d{4}-(?:0[1-9]|1[0-2])|\d\d?(?P<b>[-/]|\. ?)\d\d?(?P=b)(?:\d{4}|\d\d)"
     rf"|\d\d?(?:st|nd|rd|th|\.)?[- /]?(?:{_MONTH})\.?,?[- /]?(?:\d{{4}}|\d\d)"
-    rf"|(?:{_MONTH})\.?[- /](?:\d\d?(?:st|nd|rd|th)?,?[- /])?\d{{4}}|\d{{4}}[- /](?:{_MONTH})[- /]\d\d?)"
+    rf"|(?:{_MONTH})\.?[- /](?:\d\d?(?:st|nd|rd|th)?,?[- /])?\d{{4}}|\d{{4}}[- /](?:{_MONTH})[- /]\d\d?"
+    rf"|(?:{_MONTH})\.?[- /]'?\d\d|\d{{4}}[- /](?:{_MONTH})|(?:0?[1-9]|1[0-2])/(?:19|20)\d\d)"
 )
 _MOMENT = re.compile(rf"{_DATE}(?:(?:t|,? ){_CLOCK} ?(?P<zone>z|utc|gmt|[+-]\d\d(?::?\d\d)?)?)?")
-_TIME_OF_DAY = re.compile(_CLOCK)
+_TIME_OF_DAY = re.compile(rf"(?P<minus>-)?(?:(?P<days>\d{{1,4}})(?:\.(?=\d\d:\d\d:)| ?d(?:ays?)?,? ))?{_CLOCK}")
+_SHORT_MONTH = re.compile(rf"({_MONTH})\.?[- /]'?(\d\d)")
+_MINUTES_HEADING = re.compile(r"(?<![:a-z])(mm?|min) ?: ?(ss?|sec)\b")
+# A spreadsheet's duration of a day or more, as pandas and openpyxl write it.
+_DURATION_AS_DATE = re.compile(r"1900-01-(\d\d)[ T](\d\d:[\d:.]+)")
 
 
 def is_time(cell: str) -> bool:
@@ -33,12 +38,19 @@ def is_time(cell: str) -> bool:
     return _match(cell) is not None
 
 
-def to_times(place: Path | str, name: str, cells: Sequence[str], lines: Sequence[int], order: str | None) -> np.ndarray:
-    """Return datetime64 for dates, or timedelta64 since midnight for clock times. A time with a zone becomes UTC."""
+def to_times(
+    place: Path | str, name: str, cells: Sequence[str], lines: Sequence[int], order: str | None, heading: str = ""
+) -> np.ndarray:
+    """Return datetime64 for dates, or timedelta64 since midnight for clock times. A time with a zone becomes UTC.
+
+    The column's `heading` may say that it holds minutes and seconds, as "Time (mm:ss)" does.
+    """
 
     def refuse(row: int, expected: str, fix: str = f"Correct the cell, or {LEAVE_OUT}", why: str = "") -> ValueError:
         return refusal(place, lines[row], f"{expected} in column {name!r}", shown(cells[row]) + why, fix)
 
+    if cells and any(map(_TIME_OF_DAY.fullmatch, (cells[0].strip(), cells[-1].strip()))):
+        cells = [_DURATION_AS_DATE.sub(r"\1 days \2", cell) for cell in cells]
     parts: list[dict[str, str]] = []
     for row, cell in enumerate(cells):
         if (match := _match(cell)) is None:
@@ -47,7 +59,12 @@ def to_times(place: Path | str, name: str, cells: Sequence[str], lines: Sequence
         for key, meaning in (("date", "a date"), ("zone", "a time zone")):
             if bool(parts[row].get(key)) != bool(parts[0].get(key)):
                 raise refuse(row, f"{meaning} in every cell or in none")
-    clocks = [_clock(part) for part in parts]
+    in_minutes = _MINUTES_HEADING.search(heading.lower()) is not None or _in_minutes(parts)
+    if in_minutes is None:
+        row = next(row for row, part in enumerate(parts) if _has_two_fields(part))
+        why = ", which may be hours and minutes or, beside times with three parts, minutes and seconds"
+        raise refuse(row, "a clock time with one reading", "Write every time as hours:minutes:seconds", why)
+    clocks = [_clock(part, in_minutes) for part in parts]
     if None in clocks:
         raise refuse(clocks.index(None), "a possible clock time")
     since_midnight = np.array(clocks, "timedelta64[us]")
@@ -55,6 +72,9 @@ def to_times(place: Path | str, name: str, cells: Sequence[str], lines: Sequence
         return since_midnight
 
     texts = [part["date"] for part in parts]
+    if (doubtful := _day_without_year(texts)) is not None:
+        fix = f"Write the year in full, or list {name!r} in problem.data.labels"
+        raise refuse(doubtful, "a date with one reading", fix, ", which may be a month of a year or a day of a month")
     # Where dates are written with points, the day comes first.
     orders = [order] if order else ["dmy"] if all("." in text for text in texts) else ORDERS
     readings = [{text: _date(text, one) for text in set(texts)} for one in orders]
@@ -69,15 +89,21 @@ def to_times(place: Path | str, name: str, cells: Sequence[str], lines: Sequence
     return np.array(possible[0], "datetime64[us]") + since_midnight
 
 
-def numbers_as_dates(numbers: np.ndarray) -> np.ndarray:
+def numbers_as_dates(numbers: np.ndarray, from_1904: bool = False) -> np.ndarray:
     """Read (rows,) numbers as 20240301, or as a spreadsheet's count of days. NaT where one is neither."""
     found = np.full(len(numbers), "NaT", "datetime64[us]")
-    counts = (numbers > 60) & (numbers < 100_000)  # spreadsheets disagree about the days before March 1900
-    found[counts] = _DAY_ZERO + np.round(numbers[counts] * 86_400_000).astype("timedelta64[ms]")
+    # Spreadsheets disagree about the days before March 1900.
+    counts = (numbers > (0 if from_1904 else 60)) & (numbers < 100_000)
+    found[counts] = np.datetime64(day_zero(from_1904)) + np.round(numbers[counts] * 86_400_000).astype("m8[ms]")
     for number in np.unique(numbers[(numbers >= 1e7) & (numbers < 1e8) & (numbers % 1 == 0)]):
         digits = f"{number:.0f}"
         found[numbers == number] = _date(f"{digits[:4]}-{digits[4:6]}-{digits[6:]}", "ymd")
     return found
+
+
+def day_zero(from_1904: bool) -> datetime:
+    """The day from which a spreadsheet counts."""
+    return datetime(1904, 1, 1) if from_1904 else datetime(1899, 12, 30)
 
 
 def elapsed(times: np.ndarray, origin: np.generic, unit: str) -> np.ndarray:
@@ -90,10 +116,42 @@ def _match(cell: str) -> re.Match[str] | None:
     return _MOMENT.fullmatch(text) or _TIME_OF_DAY.fullmatch(text)
 
 
-def _clock(part: dict[str, str]) -> timedelta | None:
+def _has_two_fields(part: dict[str, str]) -> bool:
+    return part["clock"].count(":") == 1 and not (part["half"] or part.get("date") or part.get("days"))
+
+
+def _in_minutes(parts: Sequence[dict[str, str]]) -> bool | None:
+    """Whether a column's "12:30" is minutes and seconds, where it is usually hours and minutes. None if unclear.
+
+    A stopwatch shows that by "12:30.5", or by going on from "59:00" to "1:00:00".
+    """
+    short = [part["clock"] for part in parts if _has_two_fields(part)]
+    if any(re.search("[.,]", clock) for clock in short):
+        return True
+    hours = [int(part["clock"].partition(":")[0]) for part in parts if part["clock"].count(":") == 2]
+    if not (short and hours) or min(hours) == 0 or any(int(clock.partition(":")[0]) >= 60 for clock in short):
+        return False
+    readings = {choice: list(dict.fromkeys(_clock(part, choice) for part in parts)) for choice in (False, True)}
+    if readings[False] == readings[True] or None in readings[False]:
+        return False
+    for falling in (False, True):
+        for choice, times in readings.items():
+            if times == sorted((time for time in times if time is not None), reverse=falling):
+                return choice
+    return None
+
+
+def _day_without_year(dates: Sequence[str]) -> int | None:
+    """The row that shows "Jan-24" to be perhaps a day, since "Jan-25" comes next."""
+    short = [(found[1], int(found[2])) for found in map(_SHORT_MONTH.fullmatch, dates) if found]
+    if len(short) < len(dates) or not all(1 <= number <= 31 for _, number in short):
+        return None
+    return next((row for row, (a, b) in enumerate(pairwise(short)) if a[0] == b[0] and a != b), None)
+
+
+def _clock(part: dict[str, str], in_minutes: bool) -> timedelta | None:
     fields = [float(field) for field in (part["clock"] or "0").replace(",", ".").split(":")]
-    # "12:30" is hours and minutes. Only a stopwatch's "12:30.5" is minutes and seconds.
-    stopwatch = len(fields) == 2 and re.search("[.,]", part["clock"]) is not None
+    stopwatch = in_minutes and _has_two_fields(part)
     hours, minutes, seconds = [0, *fields] if stopwatch else [*fields, 0, 0][:3]
     if part["half"]:
         if not 1 <= hours <= 12:
@@ -103,7 +161,8 @@ def _clock(part: dict[str, str]) -> timedelta | None:
         return None
     if zone := re.fullmatch(r"([+-])(\d\d):?(\d\d)?", part.get("zone", "")):
         minutes -= int(zone[1] + "1") * (60 * int(zone[2]) + int(zone[3] or 0))
-    return timedelta(hours=hours, minutes=minutes, seconds=seconds)
+    time = timedelta(int(part.get("days") or 0), hours=hours, minutes=minutes, seconds=seconds)
+    return -time if part.get("minus") else time
 
 
 def _date(text: str, order: str) -> datetime | None:
@@ -112,6 +171,8 @@ def _date(text: str, order: str) -> datetime | None:
     if month := re.search(_MONTH, text):
         year, day = fields[:2] if len(fields[0]) == 4 and len(fields) > 1 else (fields[-1], [*fields[:-1], "1"][0])
         fields, order = [year, str(_MONTH_NUMBERS[month[0]]), day], "ymd"
+    elif len(fields) == 2 and len(fields[1]) == 4:
+        fields, order = [fields[1], fields[0], "1"], "ymd"
     elif len(fields[0]) == 4:
         fields, order = [*fields, "1"][:3], "ymd"
     elif order == "ymd" and (len(fields[2]) == 4 or len(fields[0]) == 1):

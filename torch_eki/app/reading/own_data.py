@@ -139,6 +139,8 @@ def read_table(
         dates=None if data["dates"] is None else _declared(data, "dates", inputs),
         **{key: data[key] for key in ("header", "decimal", "encoding", "sheet", "date_order")},
     )
+    for line in table.account:
+        log.info("%s", line)
     for doubt in table.doubts:
         log.warning("Warning: %s", doubt)
     return table
