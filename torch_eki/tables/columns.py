@@ -223,7 +223,7 @@ def _limits(
     place: Path | str, name: str, cells: list[str], lines: list[int], allowed: bool
 ) -> tuple[list[str], np.ndarray]:
     """Return a measured column with the limit in place of each censored reading, and its (rows,) sides."""
-    found = [None if cell[:1].isdigit() else censored(cell) for cell in cells]
+    found = [None if cell[:1] in "-0123456789" else censored(cell) for cell in cells]
     if not any(found):
         return cells, np.zeros(len(cells), np.int8)
     if not allowed:

@@ -20,7 +20,7 @@ from .layout import (
     split,
 )
 from .messages import Refusal, refusal
-from .numbers import computed_number, is_number, starts_as_number
+from .numbers import computed_number, is_missing, is_number, starts_as_number
 from .times import is_time
 
 _SEARCH_LINES = 100_000  # a log or another table may come first
@@ -234,7 +234,12 @@ def _commonest(table: Table, sample: dict[int, str], columns: Sequence[int]) -> 
 
 
 def _may_be_row(cells: list[str], width: int, columns: Sequence[int]) -> bool:
-    return len(cells) == width >= max(columns) and all(computed_number(cells[n - 1]) is not None for n in columns)
+    if not len(cells) == width >= max(columns):
+        return False
+    wanted = [cells[n - 1] for n in columns]
+    return any(computed_number(cell) is not None for cell in cells) and all(
+        computed_number(cell) is not None or is_missing(cell) for cell in wanted
+    )
 
 
 def _is_numeric(line: str) -> bool:

@@ -11,11 +11,16 @@ from .messages import LEAVE_OUT, refusal, shown
 from .numbers import is_number
 
 
+def spelt(label: str) -> str:
+    """A label with single spaces, and with its accents joined to their letters."""
+    return " ".join(unicodedata.normalize("NFC", label).split())
+
+
 def to_labels(place: Path | str, name: str, cells: list[str], lines: list[int], declared: bool) -> np.ndarray:
     labels = {}
     for cell, line in zip(cells, lines, strict=True):
         if cell not in labels:
-            label = " ".join(unicodedata.normalize("NFC", cell).split())
+            label = spelt(cell)
             labels[cell] = label[1:-1].strip() if len(label) > 1 and label[0] == label[-1] in "\"'" else label
             if not labels[cell]:
                 raise refusal(place, line, f"a label in column {name!r}", "an empty cell", f"Fill it, or {LEAVE_OUT}")

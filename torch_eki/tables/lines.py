@@ -14,6 +14,7 @@ from .times import is_time
 
 _PLAIN = re.compile(r"(?: *[-+.]*\d[-+.,:/\deET ]*\n)+")  # cells of digits, which need no closer look
 _SENTENCE = re.compile(r"^\d+\)|[^\W\d]{2}\W+[^\W\d]+\W+[^\W\d]|[^\W\d]{2} +[^\W\d]{2}")  # unlike "5 mg/L"
+_BRACKETED = re.compile(r"\s*\((?!1\))[\d.,]+\)\s*")  # an accountant's negative number, unlike the unit (1)
 _UNIT = re.compile(
     r"[(\[{].*[)\]}]|\S*[/%°^²³]\S*( \S+)?|[pnuµμmcdhkMG]?([mgslLMVAKNJWSFHΩ]|mol|Pa|Hz|[oO]hms?|bar)"
     r"|(sec(ond)?|min(ute)?|h(ou)?r|day|week|year|met(er|re)|count|deg(ree)?|unit)s?"
@@ -119,10 +120,11 @@ class Lines:
             self.wanted.columns,
             self.layout.width,
         )
+        row, continued = Kind.ROW, Kind.CONTINUED  # looked up once, for the sake of long files
         probed = sorted({*self._telling, *self._numeric[:1]})
         for index in range(layout.header_lines.stop, len(kinds)):
             line = table.lines[index]
-            if kinds[index] is Kind.CONTINUED or not (start := line.lstrip()[:1]):
+            if kinds[index] is continued or not (start := line.lstrip()[:1]):
                 continue
             if start in '#%!/"' and self._is_comment(index):
                 kinds[index] = Kind.HEADER if name_key(line) in self._headers else Kind.COMMENT
@@ -135,9 +137,9 @@ class Lines:
                 kinds[index + 1 : record[1]] = [Kind.CONTINUED] * (record[1] - index - 1)
             if len(cells) == width or layout.has_shape(cells, columns):
                 self.picked[index] = tuple([cells[i] for i in columns])
-            in_rows = len(cells) == width and kinds[index - 1] is Kind.ROW
+            in_rows = len(cells) == width and kinds[index - 1] is row
             if in_rows and _PLAIN.fullmatch("\n".join([cells[i] for i in probed]) + "\n"):
-                kinds[index] = Kind.ROW
+                kinds[index] = row
             else:
                 kinds[index] = self._kind(index, cells)
                 if kinds[index] is Kind.HEADER:
@@ -204,7 +206,7 @@ class Lines:
             return True
         if is_time(cell):
             return column in self.wanted.times or column not in self._telling
-        return starts_as_number(cell) and not _SENTENCE.search(cell)
+        return (starts_as_number(cell) and not _SENTENCE.search(cell)) or _BRACKETED.fullmatch(cell) is not None
 
     def _is_comment(self, index: int) -> bool:
         line, layout = self.table.lines[index], self.layout

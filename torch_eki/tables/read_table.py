@@ -10,7 +10,6 @@ import numpy as np
 
 from ..storage.files import PathLike
 from .columns import read_columns
-from .messages import Refusal
 
 log = logging.getLogger("torch_eki")
 
@@ -71,7 +70,7 @@ def read_table(
         )
         for name in table.sides:
             table = table.with_limits(name, limits.get("below"), limits.get("above"))
-    except Refusal as error:
+    except ValueError as error:
         raise ValueError(_for_python(str(error))) from None
     log.info("%s", "\n".join(table.account))
     for doubt in table.doubts:

@@ -1,9 +1,12 @@
 """Write tables that spreadsheets open safely."""
 
+import codecs
 import csv
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+
+from ..storage.files import replacing
 
 _MONTH = (
     "jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?"
@@ -23,9 +26,10 @@ def _spreadsheet_cell(value: object) -> object:
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Write UTF-8 with the byte-order mark that Excel needs. None is an empty cell.
 
-    Text that a spreadsheet would take for a formula, number or date gets a leading apostrophe.
+    Text that a spreadsheet would take for a formula, number or date gets a leading apostrophe. The file takes
+    its name only once it is complete.
     """
-    with path.open("w", encoding="utf-8-sig", newline="") as file:
-        writer = csv.writer(file)
+    with replacing(path) as file:
+        writer = csv.writer(codecs.getwriter("utf-8-sig")(file, "backslashreplace"))
         writer.writerow(map(_spreadsheet_cell, header))
         writer.writerows(map(_spreadsheet_cell, row) for row in rows)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...arguments import check_number
+from ...tables.labels import spelt
 from ...tables.numbers import parse_number
 from ...tables.times import UNITS
 from . import own_data
@@ -17,35 +18,40 @@ MAX_ROWS = 100_000
 
 
 def new_inputs(
-    forecast: dict[str, Any], section: dict[str, Any], data: Data, heads: dict[str, Any], base: Path
+    forecast: dict[str, Any],
+    section: dict[str, Any],
+    data: Data,
+    heads: dict[str, Any],
+    base: Path,
+    where: str = "problem.forecast",
 ) -> Inputs:
     """Return the forecast's rows, for an experiment with this `data`, data `section` and headings of its inputs.
 
     Lists and the file give rows. Each is repeated along every range, and for each combination in the data of the
-    inputs that are left out.
+    inputs that are left out. `where` is the section's name in messages.
     """
     given = forecast["inputs"] or {}
     if not data.inputs and (given or forecast["file"]):
-        raise ValueError("problem.forecast needs columns in problem.data.inputs, got none. List them there.")
-    check_keys("problem.forecast.inputs", given, data.inputs)
+        raise ValueError(f"{where} needs columns in problem.data.inputs, got none. List them there.")
+    check_keys(f"{where}.inputs", given, data.inputs)
     if not (given or forecast["file"] or forecast["constants"]):
         raise ValueError(
-            "problem.forecast must give new inputs, a file of them or constants, got none. "
+            f"{where} must give new inputs, a file of them or constants, got none. "
             "Write, say, inputs: {time: {from: 0, to: 10, step: 0.1}}."
         )
     if not (given or forecast["file"]):
         return data.inputs
     axes, rows = [], {}
     for name, value in given.items():
-        where = f"problem.forecast.inputs.{name}"
+        key = f"{where}.inputs.{name}"
         if isinstance(value, dict):
-            axes.append({name: _range(where, value, data.inputs[name], section)})
+            axes.append({name: _range(key, value, data.inputs[name], section)})
         else:
-            rows[name] = _cells(where, value if isinstance(value, list) else [value], data.inputs[name], section)
+            rows[name] = _cells(key, value if isinstance(value, list) else [value], data.inputs[name], section)
     lengths = {len(column) for column in rows.values()} - {1}
     if len(lengths) > 1 or 0 in lengths:
         got = ", ".join(f"{len(column)} for {name}" for name, column in rows.items())
-        raise ValueError(f"problem.forecast.inputs must have lists of one length, one entry a row, got {got}.")
+        raise ValueError(f"{where}.inputs must have lists of one length, one entry a row, got {got}.")
     if rows:
         axes.insert(0, {name: np.resize(column, max(lengths, default=1)) for name, column in rows.items()})
     if left := [name for name in data.inputs if name not in given]:
@@ -56,9 +62,9 @@ def new_inputs(
         else:
             axes.insert(0, _from_file(forecast["file"], section, {name: heads[name] for name in left}, data, base))
     elif forecast["file"] is not None:
-        raise ValueError("problem.forecast.file must give an input, got all of them in problem.forecast.inputs.")
+        raise ValueError(f"{where}.file must give an input, got all of them in {where}.inputs.")
     sizes = [len(next(iter(axis.values()))) for axis in axes]
-    _check_rows(math.prod(sizes))
+    _check_rows(where, math.prod(sizes))
     places = np.indices(sizes).reshape(len(sizes), -1)
     found = {name: column[index] for axis, index in zip(axes, places, strict=True) for name, column in axis.items()}
     return {name: found[name] for name in data.inputs}
@@ -80,7 +86,7 @@ def _cells(where: str, given: list[Any], like: np.ndarray, section: dict[str, An
     if any(isinstance(cell, bool | list | dict | None) for cell in given):
         raise TypeError(f"{where} must hold values like the data's, such as {like[0]}, got {given!r}. Quote any text.")
     if like.dtype.kind == "U":
-        return np.array(list(map(str, given)), dtype=str)
+        return np.array([spelt(str(cell)) for cell in given], dtype=str)
     if like.dtype.kind in "mM" and given:
         return own_data.times_like(where, given, like, section["date_order"])
     given = list(map(_number, given))
@@ -101,7 +107,7 @@ def _range(where: str, given: dict[str, Any], like: np.ndarray, section: dict[st
         check_number(f"{where}.step", step := _number(step))
     if stop < start:
         raise ValueError(f"{where} must have from before to, got {given}.")
-    _check_rows(count := np.floor((stop - start) / step + 1e-9) + 1)
+    _check_rows(where, count := np.floor((stop - start) / step + 1e-9) + 1)
     points = start + step * np.arange(int(count))
     return points if like.dtype.kind in "mM" else np.array([float(f"{point:.14g}") for point in points])
 
@@ -121,6 +127,6 @@ def _duration(where: str, given: Any, unit: str | None) -> np.timedelta64:
     return np.timedelta64(round(1e6 * number * UNITS[unit]), "us")
 
 
-def _check_rows(count: float) -> None:
+def _check_rows(where: str, count: float) -> None:
     if count > MAX_ROWS:
-        raise ValueError(f"problem.forecast must have at most {MAX_ROWS:,} rows, got {count:,.0f}. Take longer steps.")
+        raise ValueError(f"{where} must have at most {MAX_ROWS:,} rows, got {count:,.0f}. Take longer steps.")

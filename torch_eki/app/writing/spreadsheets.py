@@ -30,7 +30,7 @@ def write_parameters(path: Path, result: Result) -> None:
 def write_draws(path: Path, result: Result) -> None:
     """Write a row a sample, unless the ensemble is too large for a text file."""
     if result.ensemble.numel() <= MOST_DRAWN_VALUES:
-        _write_columns(path, export.draw_columns(result))
+        write_columns(path, export.draw_columns(result))
 
 
 def write_fit(path: Path, case: Case, result: Result) -> None:
@@ -44,11 +44,14 @@ def write_fit(path: Path, case: Case, result: Result) -> None:
         "noise_std": bands.typical_scales(problem, result),
         "residual_over_noise": bands.standardized_residuals(problem, result),
     }
-    _write_long(path, case.inputs, case.columns, values, len(problem.observations))
+    write_long(path, case.inputs, case.columns, values, len(problem.observations))
 
 
-def write_forecast(path: Path, case: Case, prediction: Prediction) -> None:
-    """Write a row an output: the model at the estimate, and its quantiles without and with noise."""
+def write_forecast(path: Path, case: Case, prediction: Prediction, more: Mapping[str, Tensor] | None = None) -> None:
+    """Write a row an output: the model at the estimate, its quantiles without and with noise, and `more`.
+
+    Each of `more` has the forecast's shape.
+    """
     assert case.forecast is not None
     values: dict[str, Tensor | None] = {"estimate": prediction.estimate}
     for names, levels, noise in (
@@ -59,10 +62,10 @@ def write_forecast(path: Path, case: Case, prediction: Prediction) -> None:
         values |= (
             dict(zip(names, prediction.quantiles(levels, noise=noise), strict=True)) if known else dict.fromkeys(names)
         )
-    _write_long(path, case.forecast.inputs, case.columns, values, prediction.estimate.numel())
+    write_long(path, case.forecast.inputs, case.columns, {**values, **(more or {})}, prediction.estimate.numel())
 
 
-def _write_long(
+def write_long(
     path: Path,
     inputs: Mapping[str, np.ndarray],
     measured: Sequence[str],
@@ -73,10 +76,11 @@ def _write_long(
     columns: dict[str, Any] = {name: column.repeat(len(measured)) for name, column in inputs.items()}
     ours: dict[str, Any] = {"column": list(measured) * (size // len(measured))}
     ours |= {name: [None] * size if value is None else value.flatten().cpu().numpy() for name, value in values.items()}
-    _write_columns(path, columns | {estimates.free_name(name, list(inputs)): cells for name, cells in ours.items()})
+    write_columns(path, columns | {estimates.free_name(name, list(inputs)): cells for name, cells in ours.items()})
 
 
-def _write_columns(path: Path, columns: Mapping[str, Any]) -> None:
+def write_columns(path: Path, columns: Mapping[str, Any]) -> None:
+    """Write (rows,) arrays or lists under their names."""
     write_csv(path, list(columns), zip(*map(_cells, columns.values()), strict=True))
 
 
