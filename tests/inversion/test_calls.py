@@ -14,7 +14,7 @@ from torch_eki.inversion.run import Run
 from torch_eki.solving.answering import answer
 from torch_eki.solving.differentiable import Differentiable
 from torch_eki.solving.further_solves import solve_once
-from torch_eki.solving.model import Request, TrueModel
+from torch_eki.solving.model import TrueModel
 
 DATA = simulated(1)[1][0]
 LATENT = torch.linspace(-1, 1, 15, dtype=torch.float64).view(5, 3)
@@ -32,7 +32,7 @@ def driven(model, steps):
     try:
         request = next(steps)
         while True:
-            request = steps.send(answer(model, request if isinstance(request, Request) else Request(request), None))
+            request = steps.send(answer(model, request, None))
     except StopIteration as stop:
         return stop.value
 

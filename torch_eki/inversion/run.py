@@ -91,9 +91,9 @@ class Run:
             try:
                 while True:
                     request = next(stage) if answer is None else stage.send(self._completed(answer))
-                    while not isinstance(request, Tensor) and request.wanted is not Wanted.OUTPUTS:
+                    while request.wanted is not Wanted.OUTPUTS:
                         request = stage.send(self._answer(request))
-                    asked = request if isinstance(request, Tensor) else request.parameters
+                    asked = request.parameters
                     known = self._trail.reuse(asked) if self._trail else {}
                     self._asked, answer = (asked, known), {}
                     self.request = asked[[row for row in range(len(asked)) if row not in known]] if known else asked

@@ -4,6 +4,7 @@ from ..problem.problem import InverseProblem
 from ..solving.model import TrueModel
 from .emulated import Emulated
 from .exact import Exact
+from .hamiltonian import Hamiltonian
 from .outcome import Sampler
 from .settings import Posterior
 
@@ -15,6 +16,8 @@ def choose_sampler(model: TrueModel, method: Posterior, seed: int) -> Sampler:
     """Refuse what cannot work, before any solve."""
     problem = model.problem
     _check_estimable(problem)
+    if model.differentiable and method.emulate:
+        return Hamiltonian(model, method, seed)
     unknowns, most = (
         problem.prior.dimension + len(problem.noise.unknowns or ()),
         MOST_EMULATED if method.emulate else _MOST_EXACT,

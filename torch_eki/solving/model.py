@@ -94,7 +94,7 @@ class TrueModel:
             (members, observations) outputs, and the indices of the rows that succeeded, or None if all did.
         """
         parameters = self.problem.physical(latent)
-        parts = yield parameters  # type: ignore[misc]
+        parts = yield Request(parameters)
         outputs = self._joined(parts)
         if self.screen is None:
             failed, outlying = self._failed(outputs).tolist(), [False] * len(outputs)
