@@ -14,7 +14,7 @@ from ..results import bands
 from ..results.prediction import Prediction
 from ..results.result import Result
 from . import canvas
-from .series import Series, as_inputs, split
+from .series import MOST_CURVES, Panel, Series, as_inputs, into_panels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -42,7 +42,8 @@ def fit(
 
     Args:
         inputs: What to plot against: one value a row of the observations, or a named mapping or data frame of such.
-            The one with most values is the axis, and the others split the rows into curves.
+            The one with most values is the axis, and the others split the rows into curves. Text called group or
+            kind gives each group its own axes. So do the noise's groups, and sensors of very different sizes.
         columns: The names of the measured columns.
 
     Observations with labels, such as a data frame, supply both.
@@ -50,7 +51,7 @@ def fit(
     bands.check_pair(problem, result)
     names = _column_names(problem, columns)
     data = _table(problem.observations, names)
-    series = split(_inputs(problem, inputs, len(data)), np.zeros(len(data), int))
+    layout = _layout(problem, inputs, data, names)
     line, residuals = _table(result.prediction, names), _table(bands.standardized_residuals(problem, result), names)
     outer, inner = (None if ends is None else _table(ends, names, 1) for ends in _linearized_bands(problem, result))
 
@@ -61,16 +62,16 @@ def fit(
     title = f"Misfit {result.misfit:.4g}" if result.noise_std is None else "Data and fit, with the noise estimated"
     title += f"; noise alone gives {problem.noise_level:.4g}" if problem.noise.fixed else ""
     title += "" if result.modes is None else f". The fit is that of mode 0 of {len(result.modes.unique())}"
-    panels = _Panels(figure, series, names, title + _warned(result.warnings), "fit", what, residuals=True)
+    panels = _Panels(figure, layout, title + _warned(result.warnings), "fit", what, residuals=True)
     edge, sides = NormalDist().inv_cdf(LEVELS[1]), _censored_sides(problem, names)
-    for column, (top, bottom) in enumerate(panels.axes):
+    for series, column, (top, bottom) in panels:
         shown = np.isfinite(data[:, column])
-        for color, rows in panels.curves(shown, np.abs(residuals[:, column])):
+        for color, rows in panels.curves(series, shown, np.abs(residuals[:, column])):
             x = series.x[rows]
             for ends, alpha in ((outer, _OUTER), (inner, _INNER)):
                 if ends is not None:
-                    panels.band(top, x, ends[:, rows, column], color, alpha)
-            panels.line(top, x, line[rows, column], color)
+                    _band(top, series, x, ends[:, rows, column], color, alpha)
+            _line(top, series, x, line[rows, column], color)
             _readings(top, x, data[rows, column], sides[rows, column], color)
             bottom.plot(x, residuals[rows, column], ".", color=color, ms=4)
         bottom.axhspan(-edge, edge, color="0.9", zorder=0)
@@ -110,7 +111,9 @@ def forecast(
     if not (shared := [key for key in old if key in new]):
         raise ValueError(f"inputs and new_inputs must have a column in common, got {list(old)} and {list(new)}.")
     is_new = np.arange(len(data) + len(line)) >= len(data)
-    series = split({key: np.concatenate([old[key], new[key]]) for key in shared}, is_new.astype(int))
+    both = {key: np.concatenate([old[key], new[key]]) for key in shared}
+    layout = into_panels(both, is_new.astype(int), np.concatenate([data, line]), names)
+    layout = [panel for panel in layout if is_new[panel.rows].any()]
 
     drawn = {}
     if len(prediction.draws):
@@ -119,13 +122,13 @@ def forecast(
         drawn["90 % of the model"] = (_table(prediction.quantiles(LEVELS), names, 1), _INNER)
     title = f"Prediction, with bands from {len(prediction.draws)} draws" if drawn else "Prediction, with no error bars"
     what = {label: alpha for label, (_, alpha) in drawn.items()}
-    panels = _Panels(figure, series, names, title + _warned(prediction.warnings), "model at the estimate", what)
-    for column, (axis,) in enumerate(panels.axes):
-        for color, rows in panels.curves(is_new):
+    panels = _Panels(figure, layout, title + _warned(prediction.warnings), "model at the estimate", what)
+    for series, column, (axis,) in panels:
+        for color, rows in panels.curves(series, is_new):
             for ends, alpha in drawn.values():
-                panels.band(axis, series.x[rows], ends[:, rows - len(data), column], color, alpha)
-            panels.line(axis, series.x[rows], line[rows - len(data), column], color)
-        for color, rows in panels.curves(~is_new):
+                _band(axis, series, series.x[rows], ends[:, rows - len(data), column], color, alpha)
+            _line(axis, series, series.x[rows], line[rows - len(data), column], color)
+        for color, rows in panels.curves(series, ~is_new):
             _readings(axis, series.x[rows], data[rows, column], _censored_sides(problem, names)[rows, column], color)
     return panels.finish()
 
@@ -136,11 +139,10 @@ def comparison(
     """Draw the data and one solve's (observations,) `outputs`."""
     names = _column_names(problem, columns)
     data, line = _table(problem.observations, names), _table(outputs, names)
-    series = split(_inputs(problem, inputs, len(data)), np.zeros(len(data), int))
-    panels = _Panels(None, series, names, title, "model", {})
-    for column, (axis,) in enumerate(panels.axes):
-        for color, rows in panels.curves(np.isfinite(data[:, column])):
-            panels.line(axis, series.x[rows], line[rows, column], color)
+    panels = _Panels(None, _layout(problem, inputs, data, names), title, "model", {})
+    for series, column, (axis,) in panels:
+        for color, rows in panels.curves(series, np.isfinite(data[:, column])):
+            _line(axis, series, series.x[rows], line[rows, column], color)
             _readings(axis, series.x[rows], data[rows, column], _censored_sides(problem, names)[rows, column], color)
     return panels.finish()
 
@@ -175,6 +177,15 @@ def _readings(axis: Any, x: np.ndarray, y: np.ndarray, sides: np.ndarray, color:
     for side, marker in ((-1, "v"), (1, "^")):
         if (sides == side).any():
             axis.plot(x[sides == side], y[sides == side], marker, mec=color, mfc="white", ms=5)
+
+
+def _layout(problem: InverseProblem, inputs: Any, data: np.ndarray, names: Sequence[str]) -> list[Panel]:
+    """Return the panels for the (rows, columns) `data`."""
+    rows, groups = problem.noise.rows, None
+    if rows.labelled and len(names) == 1:
+        groups = np.full(len(data), rows.names[0], object)  # a missing observation is not drawn
+        groups[problem.present.cpu().numpy()] = np.array(rows.names)[rows.group.cpu().numpy()]
+    return into_panels(_inputs(problem, inputs, len(data)), np.zeros(len(data), int), data, names, groups)
 
 
 def _inputs(problem: InverseProblem, given: Any, rows: int) -> dict[str, np.ndarray]:
@@ -213,8 +224,29 @@ def _warned(warnings: Sequence[str]) -> str:
     return f". See the result's warning{'s' * (len(warnings) > 1)}" if warnings else ""
 
 
+def _line(axis: Any, series: Series, x: np.ndarray, y: np.ndarray, color: str) -> None:
+    if _separate(series, x):
+        axis.plot(x, y, "_", color=color, ms=14, mew=1.5)
+    else:
+        from matplotlib.patheffects import withStroke
+
+        halo = [withStroke(linewidth=3, foreground="white")] if len(x) >= _DENSE else []  # or the data hide it
+        axis.plot(x, y, color=color, lw=1.2, path_effects=halo)
+
+
+def _band(axis: Any, series: Series, x: np.ndarray, ends: np.ndarray, color: str, alpha: float) -> None:
+    if _separate(series, x):
+        axis.vlines(x, *ends, color=color, alpha=alpha, lw=9)
+    else:
+        axis.fill_between(x, *ends, color=color, alpha=alpha, lw=0)
+
+
+def _separate(series: Series, x: np.ndarray) -> bool:
+    return series.names is not None or len(np.unique(x)) == 1
+
+
 class _Panels:
-    """A panel a column, each with a low one beneath if there are `residuals`.
+    """The axes of each panel in `layout`, each with a low one beneath if there are `residuals`.
 
     Args:
         line: What the lines are.
@@ -224,82 +256,72 @@ class _Panels:
     def __init__(
         self,
         figure: "Figure | None",
-        series: Series,
-        names: Sequence[str],
+        layout: list[Panel],
         title: str,
         line: str,
         shades: dict[str, float],
         residuals: bool = False,
     ) -> None:
-        self.series, self.names = series, names
-        color = "C0" if len(series.curves) == 1 else "0.3"
-        legend = {label or "data": {"color": f"C{i}", **_POINTS} for i, label in enumerate(series.curves)}
+        self.layout, count = layout, len(layout)
+        labels = list(dict.fromkeys(label for panel in layout for label in panel.series.curves))
+        self.colors = {label: f"C{number}" for number, label in enumerate(labels)}
+        color = "C0" if len(labels) == 1 else "0.3"
+        named = self.colors if len(labels) <= MOST_CURVES + ("" in labels) else {"": color}
+        legend = {label or "data": {"color": own, **_POINTS} for label, own in named.items()}
         legend[line] = {"color": color, "lw": 1.2}
         legend |= {label: {"facecolor": color, "alpha": alpha} for label, alpha in shades.items()}
-        across = len(names) if len(names) < 4 else 2 if len(names) == 4 else 3
+        across = count if count < 4 else 2 if count == 4 else 3
         width, main, low = (8.0, 3.3, 1.3) if across == 1 else (5.4 if across == 2 else 4.6, 2.7, 1.1)
         low = low if residuals else 0
-        height = 0.15 + main + low + (0.65 if series.names is None else 1.3)
-        self.sheet = canvas.Sheet(figure, across * width, math.ceil(len(names) / across) * height, title, legend)
+        height = 0.15 + main + low + (0.65 if all(panel.series.names is None for panel in layout) else 1.3)
+        self.sheet = canvas.Sheet(figure, across * width, math.ceil(count / across) * height, title, legend)
         self.axes: list[tuple[Any, ...]] = []
-        for number in range(len(names)):
+        for number in range(count):
             left, top = 0.95 + number % across * width, 0.15 + number // across * height
             axes = [self.sheet.axis(left, top, width - 1.15, main)]
             if residuals:
                 axes.append(self.sheet.axis(left, top + main + 0.1, width - 1.15, low - 0.1, sharex=axes[0]))
             self.axes.append(tuple(axes))
 
-    def curves(self, shown: np.ndarray, badness: np.ndarray | None = None) -> Iterator[tuple[str, np.ndarray]]:
+    def __iter__(self) -> Iterator[tuple[Series, int, tuple[Any, ...]]]:
+        return ((panel.series, panel.column, axes) for panel, axes in zip(self.layout, self.axes, strict=True))
+
+    def curves(
+        self, series: Series, shown: np.ndarray, badness: np.ndarray | None = None
+    ) -> Iterator[tuple[str, np.ndarray]]:
         """Yield each curve's colour and its rows among (rows,) `shown`. Long ones are thinned, but keep their worst."""
         stride = max(1, math.ceil(shown.sum() / _MOST_POINTS))
-        for number, rows in enumerate(self.series.curves.values()):
+        for label, rows in series.curves.items():
             rows = rows[shown[rows]]
             kept = np.arange(len(rows)) % stride == 0
             if badness is not None:
                 kept[np.argsort(np.nan_to_num(badness[rows]))[-_WORST_POINTS:]] = True
             if len(rows):
-                yield f"C{number}", rows[kept]
-
-    def line(self, axis: Any, x: np.ndarray, y: np.ndarray, color: str) -> None:
-        if self._separate(x):
-            axis.plot(x, y, "_", color=color, ms=14, mew=1.5)
-        else:
-            from matplotlib.patheffects import withStroke
-
-            halo = [withStroke(linewidth=3, foreground="white")] if len(x) >= _DENSE else []  # or the data hide it
-            axis.plot(x, y, color=color, lw=1.2, path_effects=halo)
-
-    def band(self, axis: Any, x: np.ndarray, ends: np.ndarray, color: str, alpha: float) -> None:
-        if self._separate(x):
-            axis.vlines(x, *ends, color=color, alpha=alpha, lw=9)
-        else:
-            axis.fill_between(x, *ends, color=color, alpha=alpha, lw=0)
-
-    def _separate(self, x: np.ndarray) -> bool:
-        return self.series.names is not None or len(np.unique(x)) == 1
+                yield self.colors[label], rows[kept]
 
     def finish(self) -> "Figure":
         from matplotlib.ticker import MaxNLocator
 
-        for name, axes in zip(self.names, self.axes, strict=True):
-            axes[0].set_ylabel(canvas.literal(canvas.shortened(name, 36)))
+        for panel, axes in zip(self.layout, self.axes, strict=True):
+            axes[0].set_ylabel(canvas.literal(canvas.shortened(panel.title, 36)))
             axes[0].ticklabel_format(axis="y", scilimits=(-3, 5))
             for axis, most in zip(axes, (6, 4), strict=False):
                 axis.yaxis.set_major_locator(MaxNLocator(most, steps=[1, 2, 2.5, 5]))
                 axis.tick_params(labelsize=9, labelbottom=axis is axes[-1])
                 axis.set_title("", y=1.0)  # or else matplotlib measures every tick to place it
-            self._label_inputs(axes[-1])
+            self._label_inputs(axes[-1], panel)
         return self.sheet.figure
 
-    def _label_inputs(self, axis: Any) -> None:
+    def _label_inputs(self, axis: Any, panel: Panel) -> None:
         from matplotlib.ticker import MaxNLocator
 
-        x, names = self.series.x, self.series.names
-        axis.set_xlabel(canvas.literal(canvas.shortened(self.series.name, 60)))
+        x, names = panel.series.x[panel.rows], panel.series.names
+        axis.set_xlabel(canvas.literal(canvas.shortened(panel.series.name, 60)))
         if names is not None:
             step = math.ceil(len(x) / _MOST_NAMED_TICKS)
             labels = [canvas.literal(canvas.shortened(str(name), 12)) for name in names[::step]]
             canvas.mark(axis.xaxis, x[::step].tolist(), labels, rotation=90)
+            axis.set_xlim(-0.6, len(x) - 0.4)
         elif x.dtype.kind == "M":
             from matplotlib import dates
 
