@@ -258,7 +258,7 @@ def test_a_format_that_rounds_too_coarsely_is_named(tmp_path, text, coarse):
 def test_a_format_is_judged_again_by_the_answers_spread(tmp_path):
     model, prior = eki.Command(["echo", "{k:.3f}"]), Prior({"k": Normal(0.0, 1.0)})
     assert not coarse_formats(model, prior, double([1]), double([0.1]))
-    assert "0.5 of its posterior" in coarse_formats(model, prior, double([1]), double([0.002]))[0].text
+    assert "0.5 of the posterior" in coarse_formats(model, prior, double([1]), double([0.002]))[0].text
 
 
 def test_a_command_that_an_earlier_release_pickled_still_works():

@@ -28,6 +28,7 @@ _REMEDIES = {
     "own grid, also set interpolate.",
     "interpolate": "Set interpolate to the column that holds the program's own grid, such as its time.",
     "column_by": "Let the program write that column, or correct the name in the data. Letter case does not matter.",
+    "instructions": "Run the model by hand in that folder, and compare its output with the instruction file.",
     "range": "Let the program cover the data's range, or check the column and its units in interpolate.",
 }
 

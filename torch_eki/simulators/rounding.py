@@ -22,6 +22,7 @@ class Format(NamedTuple):
     placeholder: str
     form: str
     columns: np.ndarray
+    remedy: str = "Give it more digits, or no format at all."
 
 
 class Rounding(NamedTuple):
@@ -46,16 +47,15 @@ def coarse_formats(
     if estimate is not None and std is not None:
         scales.append(("posterior", estimate.cpu().numpy(), std.cpu().numpy(), POSTERIOR_SHARE))
     found: dict[str, Rounding] = {}
-    for placeholder, form, columns in formats:
+    for placeholder, form, columns, remedy in formats:
         for kind, values, spread, limit in scales:
             steps = _last_digit(form, values[columns])
             share = float(np.median(steps / spread[columns].clip(1e-300)))
             if share > limit and placeholder not in found:
-                name = placeholder[1:].rpartition(":")[0]
                 text = (
-                    f"The placeholder {placeholder} rounds {name} to steps of {np.median(steps):.2g}, which is "
-                    f"{share:.2g} of its {kind} standard deviation. That is too coarse for the slopes, so the answer "
-                    f"may be wrong. Write more digits, or {{{name}}} for all of them."
+                    f"The placeholder {placeholder} rounds its parameter to steps of {np.median(steps):.2g}, which is "
+                    f"{share:.2g} of the {kind} standard deviation. That is too coarse for the slopes, so the answer "
+                    f"may be wrong. {remedy}"
                 )
                 found[placeholder] = Rounding(placeholder, share, limit, text)
     return list(found.values())
