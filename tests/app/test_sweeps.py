@@ -1,5 +1,6 @@
 import csv
 import json
+import re
 import shutil
 import subprocess
 import sys
@@ -16,6 +17,7 @@ from torch_eki.app.writing import summary
 from torch_eki.app.writing.board import Board
 
 QUICK = ["example=example2", "figures=false", "update.max_iterations=3"]
+DECIMAL = re.compile(r"-?\d+\.\d+(e[+-]\d+)?")
 
 
 def outcome(folder):
@@ -25,8 +27,10 @@ def outcome(folder):
 def test_a_repeat_is_the_run_of_its_seed(cli):
     cli(*QUICK, "seed=4", "repeats=3", "hydra.run.dir=many")
     cli(*QUICK, "seed=6", "hydra.run.dir=one")
-    joined, alone = (config.flattened(run) for run in (outcome("many")[2], outcome("one")[0]))
-    assert joined == {key: pytest.approx(value, rel=1e-9) for key, value in alone.items()}  # BLAS rounds by the batch
+    joined, alone = (json.dumps(run) for run in (outcome("many")[2], outcome("one")[0]))
+    assert DECIMAL.sub("", joined) == DECIMAL.sub("", alone)
+    numbers = [[float(found[0]) for found in DECIMAL.finditer(text)] for text in (joined, alone)]
+    assert numbers[0] == pytest.approx(numbers[1], rel=1e-9)  # BLAS rounds a row by its place in the batch
     errors = [run["relative_error"] for run in runs("many")]
     stated = json.loads(Path("many/summary.json").read_text())["statistics"]["relative_error"]
     assert [stated["mean"], stated["q20"], stated["q80"]] == pytest.approx(

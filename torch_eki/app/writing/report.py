@@ -8,9 +8,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from ...storage.files import replacing
 from . import figures, report_estimates, report_figures, summary
+from .report_page import Page
 from .spreadsheets import write_records
-from .sweeps import NOT_COMPARED, Row, read_jobs, studies
+from .sweeps import NOT_COMPARED, Row, Study, read_jobs, studies
 
 _COLUMNS = {
     "ensemble_size": ("Members", "d"),
@@ -34,44 +36,76 @@ def main(arguments: Sequence[str]) -> None:
     parser.add_argument("--output", type=Path, help="where to write (default: FOLDER/report)")
     given = parser.parse_args(arguments)
     output = given.output or given.folder / "report"
-    text = write_report(given.folder, output)
-    print(re.sub(r"!\[.*\n\n", "", text) + f"The report is in {output}")
+    print(f"{_write(given.folder, output).plain}The report is in {output}")
 
 
 def write_report(root: Path, output: Path) -> str:
     """Write report.md, table.csv, estimates.csv and the figures, and return the Markdown."""
+    return _write(root, output).markdown
+
+
+def _write(root: Path, output: Path) -> Page:
     jobs, troubles = read_jobs(root)
     if not jobs and not troubles:
         got = "none" if root.is_dir() else "no such folder"
         raise ValueError(f"Expected jobs of torch-eki under {root}, got {got}. Give a sweep's folder.")
     output.mkdir(parents=True, exist_ok=True)
-    blocks = ["# Report", "Values are means over the runs, with the 20 % and 80 % quantiles in brackets."]
+    page = Page()
+    page.heading(1, "Report")
+    page.paragraph("Values are means over the runs, with the 20 % and 80 % quantiles in brackets.")
     table, estimates, stems = [], [], Counter[str]()
     for study in studies(root, jobs):
         records = [{"study": study.title} | _record(row) for row in study.rows]
         table += records
-        blocks += [f"## {study.title}", _markdown(records)]
-        if (truths := max(row.truths for row in study.rows)) > 1:
-            blocks.append(f"Rows pool up to {truths} true fields.")
-        if any(record["shared_surrogate"] for record in records):
-            blocks.append("Repeats share one prior surrogate, and each is charged its solves and seconds.")
         estimates += report_estimates.records(study)
-        if lines := report_estimates.cells(study):
-            blocks += ["### Estimates", _aligned(lines), report_estimates.note(study)]
+        _describe(page, study, records)
         stem = re.sub(r"[^\w.]+", "-", study.title, flags=re.ASCII).strip("-.")[:100]
         stems[stem] += 1
         stem += f"-{stems[stem]}" if stems[stem] > 1 else ""
         for name, figure in report_figures.draw(study).items():
             figures.save(figure, output / f"{stem}-{name}.png")
-            blocks.append(f"![{name}]({stem}-{name}.png)")
+            page.image(name, f"{stem}-{name}.png")
     for heading, split in (("Jobs of many problems", True), ("Failed or unfinished jobs", False)):
-        if listed := [f"- `{name}`: {why}" for name, why in troubles if (why == NOT_COMPARED) == split]:
-            blocks += [f"## {heading}", "\n".join(listed)]
+        if listed := [(name, why) for name, why in troubles if (why == NOT_COMPARED) == split]:
+            page.heading(2, heading)
+            page.bullets(listed)
     write_records(output / "table.csv", table, ["study"])
     write_records(output / "estimates.csv", estimates, report_estimates.HEADER)
-    text = "\n\n".join(blocks) + "\n\n"
-    (output / "report.md").write_text(text, encoding="utf-8")
-    return text
+    with replacing(output / "report.md") as file:
+        file.write(page.markdown.encode("utf-8", "backslashreplace"))
+    return page
+
+
+def _describe(page: Page, study: Study, records: Sequence[dict[str, Any]]) -> None:
+    page.heading(2, study.title)
+    page.table(_cells(records))
+    if (truths := max(row.truths for row in study.rows)) > 1:
+        page.paragraph(f"Rows pool up to {truths} true fields.")
+    if any(record["shared_surrogate"] for record in records):
+        page.paragraph("Repeats share one prior surrogate, and each is charged its solves and seconds.")
+    if lines := report_estimates.cells(study):
+        page.heading(3, "Estimates")
+        page.table(lines)
+        page.paragraph(report_estimates.note(study))
+    several_sizes = len({row.size for row in study.rows} - {None}) > 1
+    if warned := [item for row in study.rows for item in _warnings(row, several_sizes)]:
+        page.heading(3, "Warnings")
+        page.bullets(warned)
+
+
+def _warnings(row: Row, with_size: bool) -> list[tuple[str, str]]:
+    """Each warning of a row's runs. Those that differ only in their figures are counted, and shown once."""
+    alike: dict[tuple[str, int], list[tuple[int, str]]] = {}
+    for run in row.runs:
+        seen = Counter[str]()
+        for text in run.get("warnings") or ():
+            seen[form := re.sub(r"\d[\d.,]*(e[+-]?\d+)?", "0", text)] += 1
+            alike.setdefault((form, seen[form]), []).append((run["seed"], text))
+    name, runs = row.label + (f", {row.size} members" if with_size and row.size else ""), len(row.runs)
+    return [
+        (name, text if runs == 1 else f"In {len(others) + 1} of {runs} runs, first with seed {seed}: {text}")
+        for (seed, text), *others in alike.values()
+    ]
 
 
 def _record(row: Row) -> dict[str, Any]:
@@ -88,7 +122,7 @@ def _record(row: Row) -> dict[str, Any]:
     }
 
 
-def _markdown(records: Sequence[dict[str, Any]]) -> str:
+def _cells(records: Sequence[dict[str, Any]]) -> list[list[str]]:
     known = any(not math.isnan(record["relative_error"]) for record in records)
     columns = {key: column for key, column in _COLUMNS.items() if known or key != "relative_error"}
     lines = [["Method", *(title for title, _ in columns.values())]]
@@ -99,12 +133,4 @@ def _markdown(records: Sequence[dict[str, Any]]) -> str:
             if key == ("relative_error" if known else "misfit") and record["runs"] > 1:
                 text += f" ({record[f'{key}_q20']:{style}} to {record[f'{key}_q80']:{style}})"
             lines[-1].append(text)
-    return _aligned(lines)
-
-
-def _aligned(cells: Sequence[Sequence[str]]) -> str:
-    """Return a Markdown table, whose first line is its header."""
-    lines = [[re.sub(r"([|<])", r"\\\1", " ".join(cell.split())) for cell in line] for line in cells]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    lines.insert(1, ["-" * width for width in widths])
-    return "\n".join("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in lines)
+    return lines

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from ...results import bands, estimates, export
+from ...results import bands, estimates, export, fields
 from ...results.prediction import Prediction
 from ...results.result import Result
 from ...tables.writing import write_csv
@@ -24,13 +24,15 @@ def write_records(path: Path, records: Sequence[Mapping[str, Any]], header: Sequ
 
 
 def write_parameters(path: Path, result: Result) -> None:
-    write_records(path, estimates.table(result))
+    write_records(path, estimates.table(result, cells=False), ["parameter", *estimates.NUMBERS, "spread"])
 
 
 def write_draws(path: Path, result: Result) -> None:
-    """Write a row a sample, unless the ensemble is too large for a text file."""
-    if result.ensemble.numel() <= MOST_DRAWN_VALUES:
-        write_columns(path, export.draw_columns(result))
+    """Write a row a sample, unless that is too much for a text file. Fields have files of their own."""
+    kept = fields.other_columns(result.fields, len(result.names))
+    if (kept or result.noise_names) and len(result.ensemble) * len(kept) <= MOST_DRAWN_VALUES:
+        cells = set(result.names) - {result.names[column] for column in kept}
+        write_columns(path, {name: one for name, one in export.draw_columns(result).items() if name not in cells})
 
 
 def write_fit(path: Path, case: Case, result: Result) -> None:
