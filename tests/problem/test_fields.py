@@ -74,6 +74,7 @@ def clustered():
         (lambda: GaussianField.on_grid((40, 15), (1, 3), length=(3, 30), smoothness=1.0), 0.01),
         (lambda: GaussianField.on_grid((9, 8, 7), 0.1, length=(0.3, 0.3, 0.1)), 0.02),
         (lambda: GaussianField.on_grid((1, 500), 1.0, length=40), 1e-5),
+        (lambda: GaussianField(torch.cat([normals(400, 2), torch.tensor([[-1e6, 0]])]), length=1), 0.02),
         (lambda: GaussianField(clustered(), length=0.7), 0.02),
     ],
 )

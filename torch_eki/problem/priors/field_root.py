@@ -20,7 +20,7 @@ from .ordering import coarse_to_fine
 EXACT_CELLS = 2500  # their eigenvectors take about two seconds
 ANCHORS = 2048
 NEIGHBOURS = {1: 16, 2: 32, 3: 64}  # by the number of axes
-_ENTRIES = 2**20  # of the matrices that are set up at once
+_ENTRIES = 2**18  # of the matrices that are set up at once
 _PROBES = 32  # the cells at which a large field's correlation is compared with the formula
 _GROUPS = 64  # of latent variables, whose share of a large field's variance is measured
 
@@ -197,9 +197,11 @@ def _kriging(points: Tensor, neighbours: Tensor, smoothness: float) -> tuple[Ten
     """Return the weights and errors with which the last of `points` are kriged from (those, count) `neighbours`."""
     count, first = neighbours.shape[1], len(points) - len(neighbours)
     groups = torch.cat([neighbours, torch.arange(first, len(points), dtype=torch.int32, device="cpu")[:, None]], 1)
-    weights, spreads = [], []
-    for group in groups.split(_ENTRIES // (count + 1) ** 2):
+    # The results are written in place: kept between the large temporaries, they would fragment the heap.
+    weights, spreads, step = points.new_empty(neighbours.shape), points.new_empty(len(groups)), _ENTRIES // count**2
+    for group, weight, spread in zip(groups.split(step), weights.split(step), spreads.split(step), strict=True):
         factor = torch.linalg.cholesky(own_correlation(points[group], smoothness))
-        weights.append(torch.linalg.solve_triangular(factor[:, :-1, :-1], factor[:, -1:, :-1], upper=False, left=False))
-        spreads.append(factor[:, -1, -1].clone())
-    return torch.cat(weights)[:, 0], torch.cat(spreads)
+        found = torch.linalg.solve_triangular(factor[:, :-1, :-1], factor[:, -1:, :-1], upper=False, left=False)
+        weight.copy_(found[:, 0])
+        spread.copy_(factor[:, -1, -1])
+    return weights, spreads

@@ -35,7 +35,10 @@ def coarse_to_fine(points: np.ndarray, most: int) -> tuple[np.ndarray, list[int]
             break
     else:
         stages += [rest[None] for rest in np.flatnonzero(~taken)]
-    return np.concatenate(stages), np.cumsum([len(stage) for stage in stages]).tolist()
+    ends = np.cumsum([len(stage) for stage in stages]).tolist()
+    while ends[0] < most / 2 and len(ends) > 2 and ends[1] <= most:  # a far outlier leaves the first lattice too coarse
+        del ends[0]
+    return np.concatenate(stages), ends
 
 
 def _first_spacing(points: np.ndarray, extent: np.ndarray, most: int) -> np.ndarray:
