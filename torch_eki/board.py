@@ -27,6 +27,7 @@ _TAGS = {
     "model_evaluations": "cost/true_solves",
     "failures": "cost/failures",
 }
+_OTHER_COSTS = {"low_fidelity_evaluations": "cost/low_fidelity_solves", "gradient_evaluations": "cost/gradients"}
 _NOISE_IN_FRONT = 2
 _LARGEST = 1e38  # events hold float32
 _SUFFIX = ".torch_eki"
@@ -69,7 +70,8 @@ class TensorBoard:
         noise = self._noise(entry)
         front = [MISFIT, _TAGS["model_evaluations"], *list(noise)[:_NOISE_IN_FRONT]]
         front += [self._error_name] if self._error_name != Method.error_name else []
-        values |= noise
+        values |= noise | {f"posterior/{name}": value for name, value in (entry.diagnostics or {}).items()}
+        values |= {tag: getattr(entry, key, 0) or None for key, tag in _OTHER_COSTS.items()}
         values |= {f"{FRONT}/{tag.partition('/')[2]}": values[tag] for tag in front}
         add_scalars(self._writer, values, entry.iteration)
 
@@ -81,8 +83,8 @@ class TensorBoard:
     def _noise(self, entry: Iteration) -> dict[str, float]:
         if entry.noise_std is None:
             return {}
-        levels = self._problem and self._problem.noise.levels
-        names = levels.names if levels else [f"noise[{i}]" for i in range(len(entry.noise_std))]
+        unknowns = self._problem and self._problem.noise.unknowns
+        names = unknowns.names if unknowns else [f"noise[{i}]" for i in range(len(entry.noise_std))]
         return {f"fit/{name}": level for name, level in zip(names, entry.noise_std.tolist(), strict=True)}
 
 

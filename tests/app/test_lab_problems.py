@@ -18,7 +18,6 @@ import torch_eki as eki
 from torch_eki.app.reading import config, problem_file
 from torch_eki.app.reading.own_problem import own_case
 from torch_eki.app.running.check import check_case
-from torch_eki.checks.blame import worst_rows
 
 MODEL = """
 import numpy as np
@@ -101,8 +100,8 @@ def test_each_column_has_its_own_noise(build, given, expected):
 
 def test_noise_levels_to_estimate(build):
     prior = {"distribution": "lognormal", "median": 0.25, "scale": 1}
-    assert build(noise_std="estimate").problem.noise.levels.names == ("noise[v]", "noise[i]")
-    levels = build(noise_std={"v": 0.1, "i": prior}).problem.noise.levels
+    assert build(noise_std="estimate").problem.noise.unknowns.names == ("noise[v]", "noise[i]")
+    levels = build(noise_std={"v": 0.1, "i": prior}).problem.noise.unknowns
     assert (levels.names, float(levels.prior.to_physical(torch.zeros(1, 1)))) == (("noise[i]",), pytest.approx(0.25))
     assert build(noise_std="5%", noise_model="lognormal").problem.noise.std.tolist() == [0.05] * 5
 
@@ -210,10 +209,9 @@ def test_each_experiments_forecast_has_its_own_noise(build):
 
 def test_a_warning_points_to_the_line_of_the_data_file(build):
     case = build(experiments={"cold": {}, "hot": {"data": {"file": "e.csv", "value": {"v": "volts"}}}})
-    warning = worst_rows(case.problem, double([0, 0, 0, 0, 7, 0, -9]))
-    assert case.reworded(warning) == (
-        "The worst fit, in noise deviations, is at v in e.csv, line 3 (-9), i in d.csv, line 4 (+7)."
-    )
+    assert [case.problem.describe(index) for index in (8, 5)] == ["v in e.csv, line 3", "i in d.csv, line 4"]
+    labelled = build({"function": "m.py:sites"}, {"value": "v", "inputs": ["t", "site"]})
+    assert labelled.problem.describe(1) == "v of south, in d.csv, line 3"
 
 
 @pytest.mark.parametrize("days, doubts", [("12", 0), ("21", 1)])
@@ -269,7 +267,7 @@ def test_more_priors(build, prior, median):
         ({"data": {"time_unit": "days"}}, "never converted"),
         ({"data": {"time_unit": "days"}, "table": "t,v,i\n2024-03-01,1,1"}, "time_origin"),
         ({"data": {"time_unit": "hours", "time_origin": 750}, "table": "t,v,i\n12:30,1,1"}, "with the quotes"),
-        ({"data": {"time_unit": "hours", "time_origin": "first"}, "table": "t,v,i\n23:50,1,1\n0:10,1,1"}, "midnight"),
+        ({"data": {"time_unit": "hours", "time_origin": "23:50"}, "table": "t,v,i\n0:10,1,1"}, "midnight"),
         ({"model": COMMAND, "table": "t,v,i\n12:30,1,1"}, "time_unit"),
         ({"model": {"output_columns": [1, 2]}}, "does not apply"),
     ],

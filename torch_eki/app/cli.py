@@ -89,7 +89,7 @@ def _hydra_arguments(given: list[str]) -> tuple[list[str], str]:
     for previous, argument in zip(["", *given], given, strict=False):
         if argument.startswith("-") or _FLAGS_WITH_VALUES.fullmatch(previous):
             flags.append(argument)
-        elif Path(argument).is_file() or ("=" not in argument and argument.lower().endswith((".yaml", ".yml"))):
+        elif Path(argument).is_file() or ("=" not in argument and argument.lower().endswith((".yaml", ".yml", ".pst"))):
             files.append(argument)
         elif "=" not in argument and not argument.startswith("~"):
             raise ValueError(

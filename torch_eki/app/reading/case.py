@@ -1,9 +1,9 @@
 """A problem together with what is needed to judge and draw its results."""
 
 import dataclasses
-import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from ...problem.problem import InverseProblem
+from ...results.result import Result
 
 GRID_SIDE = 41
 
@@ -25,7 +26,10 @@ class Forecast:
         shape: (rows,) for one measured column, and (rows, columns) for several.
         solves: How many draws of the parameters to solve it for.
         noise_std, relative_noise: In `shape`. The known noise is noise_std + relative_noise * |prediction|, and
-            noise_std is NaN where it is estimated.
+            noise_std is NaN where it is left to the problem's noise.
+        groups: In `shape`, the group of the problem's noise that each output belongs to; "" for none.
+        problem: The problem whose noise the outputs take, if that is not the case's own.
+        threshold: In `shape`, a value whose chance of being passed is wanted; NaN where none is.
     """
 
     model: Callable[[Tensor], Any]
@@ -35,6 +39,18 @@ class Forecast:
     batch_size: int | None = None
     noise_std: np.ndarray | None = None
     relative_noise: np.ndarray | None = None
+    groups: np.ndarray | None = None
+    problem: InverseProblem | None = None
+    threshold: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """Measurements that could be made next. The `best` so many are chosen, and `places` name their coordinates."""
+
+    rows: Forecast
+    best: int = 1
+    places: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -51,7 +67,7 @@ class Case:
         model_inputs: With `groups`, `inputs` as the model gets them: dates and clock times may have become numbers.
         model_of_rows: With `groups`, builds the model of the rows with these indices alone.
         doubts: What may have been misread in the data. Every result carries these among its warnings.
-        place: Says where the observation with a flat index stands in the data files.
+        export: Writes more files of a result into the job's folder.
     """
 
     problem: InverseProblem
@@ -64,18 +80,18 @@ class Case:
     model_inputs: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     model_of_rows: Callable[[np.ndarray], Callable[..., Any]] | None = None
     doubts: tuple[str, ...] = ()
-    place: Callable[[int], str] | None = None
+    candidates: Candidates | None = None
+    export: Callable[[Path, Result], None] | None = None
 
     @property
     def value_name(self) -> str:
         return self.columns[0]
 
-    def reworded(self, warning: str) -> str:
-        """Name observations as the data files do, where the library counts them."""
-        if (place := self.place) is None:
-            return warning
-        named = re.sub(r"observation (\d+)(?: \[[\d, ]+\])?(?= \()", lambda found: place(int(found[1])), warning)
-        return named.replace(" and counting from 0", "")
+    @property
+    def new_rows(self) -> dict[str, Forecast]:
+        """The rows of the "forecast" and of the "candidates", for those that the case has."""
+        found = {"forecast": self.forecast, "candidates": self.candidates.rows if self.candidates else None}
+        return {key: rows for key, rows in found.items() if rows is not None}
 
     def fields(self, parameters: Tensor) -> np.ndarray:
         """Map (members, parameters) to (members, x, y) diffusivities."""

@@ -6,12 +6,17 @@ from typing import Any
 
 from .settings import check_keys
 
-_FORECAST: dict[str, Any] = {"file": None, "inputs": {}, "constants": {}, "solves": 200}
-_OWN = ("model", "data", "noise_std", "priors", "forecast")
+_ROWS: dict[str, Any] = {"file": None, "inputs": {}, "constants": {}, "solves": 200}
+_NEW_ROWS = {
+    "forecast": _ROWS | {"threshold": None},
+    "candidates": _ROWS | {"noise_std": None, "best": 1, "places": None, "solves": 500},
+}
+_OWN = ("model", "data", "noise_std", "priors", *_NEW_ROWS)
 _ALIKE = {
-    "model": ("batched", "batch_size", "workers", "slurm", "fractional"),
-    "data": ("split_by",),
-    "forecast": ("solves",),
+    "model": ("batched", "differentiable", "batch_size", "workers", "slurm", "fractional"),
+    "data": ("split_by", "places"),
+    "forecast": ("solves", "threshold"),
+    "candidates": ("solves", "noise_std", "best", "places"),
 }
 
 
@@ -25,14 +30,15 @@ class Experiment:
     noise_std: Any
     priors: dict[str, Any]
     forecast: dict[str, Any] | None
+    candidates: dict[str, Any] | None = None
 
 
 def experiments_of(section: dict[str, Any]) -> list[Experiment]:
     given, files = section["experiments"], section["data"]["file"]
-    shared = {"model": section["model"], "data": section["data"], "forecast": dict(_FORECAST)}
-    if section["forecast"] is not None:
-        check_keys("problem.forecast", section["forecast"], _FORECAST)
-        shared["forecast"] |= section["forecast"]
+    shared = {"model": section["model"], "data": section["data"]}
+    for key, defaults in _NEW_ROWS.items():
+        check_keys(f"problem.{key}", {} if section[key] is None else section[key], defaults)
+        shared[key] = defaults | (section[key] or {})
     if isinstance(files, list):
         if given or not files:
             raise ValueError(f"problem.data.file must be one file, or a list in place of experiments, got {files}.")
@@ -49,11 +55,16 @@ def experiments_of(section: dict[str, Any]) -> list[Experiment]:
     found = []
     for name, own in (given or {None: {}}).items():
         where = f"problem.experiments.{name}"
+        if isinstance(own, dict) and "noise" in own:
+            raise ValueError(
+                f"Expected one problem.noise for all experiments, got {where}.noise. A setting there may have the "
+                f"experiments' names as its keys, as in std: {{{name}: 0.1}}."
+            )
         check_keys(where, own, _OWN)
         parts = {key: _overlaid(f"{where}.{key}", shared[key], own.get(key) or {}, _ALIKE[key]) for key in shared}
-        forecast = parts["forecast"] if own.get("forecast", section["forecast"]) is not None else None
+        rows = [None if own.get(key, section[key]) is None else parts[key] for key in _NEW_ROWS]
         noise, label = own.get("noise_std", section["noise_std"]), str(name) if given else None
-        found.append(Experiment(label, parts["model"], parts["data"], noise, own.get("priors") or {}, forecast))
+        found.append(Experiment(label, parts["model"], parts["data"], noise, own.get("priors") or {}, *rows))
     return found
 
 

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ...arguments import as_float64
 from ...simulators.accidents import SolveFailed
-from ...simulators.function import group_columns
+from ...simulators.names import as_names
 from .own_data import Inputs
 
 
@@ -46,14 +46,14 @@ class Bound:
         elif len(self.columns) == 1:
             return returned
         if isinstance(returned, tuple) or (isinstance(returned, list) and all(hasattr(p, "shape") for p in returned)):
-            parts = [as_float64("The model's output", part) for part in returned]
+            parts = list(map(_numbers, returned))
             if len(self.columns) == 1:
                 return parts[0]
             got = f"{len(parts)} columns of shape {', '.join(dict.fromkeys(str(tuple(p.shape)) for p in parts))}"
             if len(parts) == len(self.columns) and all(part.shape == (*members, self.rows) for part in parts):
                 return torch.stack(parts, -1)
         else:
-            outputs = as_float64("The model's output", returned)
+            outputs = _numbers(returned)
             got = f"shape {tuple(outputs.shape)}"
             if outputs.shape == (*members, self.rows, len(self.columns)):
                 return outputs
@@ -65,7 +65,7 @@ class Bound:
 
 @dataclass(frozen=True)
 class Batched:
-    """Passes each prior as a (members, size) tensor and each input as a (rows,) one, so that they broadcast.
+    """Passes each prior as a (members, size) tensor, or (members, *grid), and each input as a (rows,) one.
 
     `route` has the column of each parameter that the function takes.
     """
@@ -77,12 +77,19 @@ class Batched:
     def __call__(self, parameters: Tensor, inputs: Mapping[str, Any] | None = None) -> Any:
         """Solve (members, parameters). `inputs`, each (members, rows), take the place of the data's."""
         bound, own = self.bound, parameters[:, list(self.route.values())]
-        given = {name: own[:, columns] for name, columns in group_columns(list(self.route)).items()}
+        arrays = as_names(self.route).arrays.items()
+        given = {name: own[:, one.columns].reshape(-1, *(one.shape or (1,))) for name, one in arrays}
         if inputs is None:
             numeric = {name: column.dtype.kind == "f" for name, column in bound.inputs.items()}
             inputs = {name: own.new_tensor(c) if numeric[name] else c.copy() for name, c in bound.inputs.items()}
         returned = load(bound.reference, bound.base)(**given, **inputs, **bound.constants)
         return bound.arranged(returned, ValueError, len(parameters))
+
+
+def _numbers(returned: Any) -> Tensor:
+    """Return outputs of any shape in float64, with their gradient if they have one."""
+    keeps_gradient = isinstance(returned, Tensor) and returned.requires_grad
+    return returned.double() if keeps_gradient else as_float64("The model's output", returned)
 
 
 @functools.cache

@@ -1,10 +1,8 @@
 """Builds a user's problem from the `problem` section: it joins the experiments' data, noise and models."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,40 +10,23 @@ import numpy as np
 import torch
 
 from ... import InverseProblem
-from ...arguments import check_integer
-from ...problem.noise.parser import MODELS
+from ...arguments import check_number
 from ...problem.priors.prior import Prior
 from ...simulators.combined import with_fixed
 from ...simulators.workers import open_workers
-from . import own_data, own_fractional, own_model, own_noise
-from .case import Case, Forecast
+from ...solving.differentiable import Differentiable
+from . import new_rows, own_data, own_fractional, own_model
+from .case import Case
 from .experiments import Experiment, constants_of, experiments_of
-from .own_data import Data, Inputs
-from .own_forecast import new_inputs
+from .measurements import Measured, Measurements
+from .noise_section import NoiseSection
 from .own_model import Builder, Part
-from .own_noise import ColumnNoise
+from .own_noise import ShortNoise
 from .own_priors import read_parameters
-from .settings import check_choice, check_keys
+from .pest.case import pest_case
+from .settings import check_keys
 
-
-@dataclass(frozen=True)
-class _Measured:
-    """An experiment with its table read. `headings` are those of its inputs."""
-
-    experiment: Experiment
-    headings: dict[str, Any]
-    data: Data
-    noise: dict[str, ColumnNoise]
-
-    @property
-    def rows(self) -> int:
-        return len(self.data.table.lines)
-
-    def part(self, inputs: Inputs, constants: dict[str, Any] | None = None, rows: int | None = None) -> Part:
-        """Its model at `inputs`, perhaps with other `constants`."""
-        model = self.experiment.model | {"constants": self.experiment.model["constants"] | (constants or {})}
-        rows = len(next(iter(inputs.values()))) if inputs else rows or self.rows
-        return Part(self.experiment.name, model, self.data.for_model(inputs), tuple(self.data.values), rows)
+_LOW = "problem.low_fidelity"
 
 
 def own_case(
@@ -57,110 +38,135 @@ def own_case(
     algebra_device: torch.device | None = None,
 ) -> Case:
     """Build the problem. Work files go into `folder`, and `stack` shuts the workers down."""
+    if section["pest"] is not None:
+        return pest_case(section, device, dtype, folder, stack, algebra_device)
     base, model, experiments = Path(section["base"]).absolute(), section["model"], experiments_of(section)
-    check_choice("problem.noise_model", section["noise_model"], MODELS)
     kinds = {own_model.kind_of(one.model) for one in experiments}
     columns = tuple(dict.fromkeys(name for one in experiments for name in own_data.measured_columns(one.data)))
-    if "fractional" in kinds and (experiments[0].name or len(columns) > 1 or experiments[0].forecast):
-        raise ValueError("The fractional model takes one measured column of one file, and no forecast, got more.")
-    measured = [_read(one, section, base, columns, "fractional" in kinds) for one in experiments]
-    rows = [one.rows for one in measured]
-    values = np.stack(list(_stacked([one.data.values for one in measured], rows).values()), 1)
-    std, cov = _noise(section, measured, columns, base)
-
-    def problem(forward: Any, prior: Prior, batch_size: int | None) -> InverseProblem:
-        return InverseProblem(
-            forward,
-            prior,
-            torch.from_numpy(values if len(columns) > 1 else values[:, 0]).to(device, dtype),
-            std,
-            cov,
-            batch_size=batch_size,
-            noise_model=section["noise_model"],
-            noise_dof=section["noise_dof"],
-            algebra_device=algebra_device,
+    further = any(one.forecast or one.candidates for one in experiments)
+    if "fractional" in kinds and (experiments[0].name or len(columns) > 1 or further):
+        raise ValueError(
+            "The fractional model takes one measured column of one file, and no forecast or candidates, got more."
         )
-
+    split = section["data"]["split_by"]
+    if split is not None and (experiments[0].name or further or section["low_fidelity"] is not None):
+        raise ValueError(
+            "problem.data.split_by takes one data file and no forecast, candidates or low fidelity, got more. "
+            "Remove one of them."
+        )
+    stated = _noise_of(section, experiments, columns, base)
+    places = list(own_data.headings("problem.data.places", section["data"]["places"]))
+    needs = replace(stated.needs, coordinates=[*stated.needs.coordinates, *places])
+    table = Measurements([Measured.read(one, base, needs, "fractional" in kinds) for one in experiments], columns)
+    noise = stated.read(table)
+    table = noise.table
+    known = _Known(noise, places, device, dtype, algebra_device)
     if "fractional" in kinds:
-        inputs = measured[0].data.inputs
-        own_fractional.check_places(measured[0].data, measured[0].headings)
-        # One order of the rows gives one result, however the file is sorted.
-        each = isinstance(std, np.ndarray)
-        order = np.lexsort([*([std] if each else []), values[:, 0], inputs["y"], inputs["x"], inputs["t"]])
-        values, inputs = values[order], {name: column[order] for name, column in inputs.items()}
-        std, cov = std[order] if each else std, None if cov is None else cov[np.ix_(order, order)]
-        return _fractional_case(section, inputs, columns, device, dtype, problem)
+        return _fractional_case(section, known)
 
-    parameters = read_parameters(section["priors"], constants_of("problem.model", model), experiments)
+    constants = constants_of("problem.model", model)
+    parameters = read_parameters(section["priors"], constants, experiments, base)
     for one in experiments:
-        _refuse_refixing(one, constants_of("problem.model", model), section["priors"])
-    executor = stack.enter_context(open_workers(model["workers"], "function" in kinds, model["slurm"], folder))
+        _refuse_refixing(one, constants, section["priors"])
+    parts = [one.part(one.data.inputs) for one in table.parts]
+    cheap, cost = _cheap_parts(section["low_fidelity"], parts)
+    in_processes = any(part.model["function"] for part in (*parts, *cheap))
+    executor = stack.enter_context(open_workers(model["workers"], in_processes, model["slurm"], folder))
     names = tuple(one.name for one in experiments if one.name is not None)
-    build = Builder(parameters.row, columns, names, base, folder, executor)
-    forward = build([one.part(one.data.inputs) for one in measured])
-    first, split = measured[0], section["data"]["split_by"]
-    if split is not None and (names or first.experiment.forecast):
-        raise ValueError("problem.data.split_by takes one data file and no forecast, got more. Remove one of them.")
+    build = Builder(parameters.row, columns, names, base, folder, executor, parameters.prior)
+    models = {"forward": build(parts), "batch_size": model["batch_size"]}
+    models |= {"low_fidelity": build(cheap), **cost} if cheap else {}
+    problem, first = known.problem(parameters.prior, **models), table.parts[0]
+    problem.place = table.place
+
+    def for_new_rows() -> InverseProblem:
+        return known.problem(parameters.prior, typical=True, **models)
+
     return Case(
-        problem(forward, parameters.prior, model["batch_size"]),
+        problem,
         columns,
-        _inputs(measured, [one.data.inputs for one in measured], rows),
-        forecast=_forecast(measured, build, cov),
-        doubts=tuple(dict.fromkeys(doubt for one in measured for doubt in one.data.table.doubts)),
-        place=partial(_place, measured, columns),
+        table.inputs | noise.labels,
+        forecast=new_rows.forecast(noise, build, for_new_rows),
+        candidates=new_rows.candidates(noise, build, for_new_rows),
+        doubts=tuple(dict.fromkeys(doubt for one in table.parts for doubt in one.data.table.doubts)),
         groups=None if split is None else first.data.table.values[str(split)],
         model_inputs=first.data.for_model(first.data.inputs) if split is not None else {},
         model_of_rows=lambda at: build([first.part({k: c[at] for k, c in first.data.inputs.items()}, rows=len(at))]),
     )
 
 
-def _read(
-    experiment: Experiment, section: dict[str, Any], base: Path, columns: Sequence[str], fractional: bool
-) -> _Measured:
-    inputs = own_data.headings("problem.data.inputs", experiment.data["inputs"])
-    if fractional:
-        check_keys("problem.data.inputs", inputs, ["x", "y", "t"])
-        inputs = {"x": "x", "y": "y", "t": "t"} | inputs
-    if along := own_model.interpolation(experiment.model):
-        inputs.setdefault(along[0], along[0])
-    heads = own_data.measured_columns(experiment.data)
-    if (experiment.noise_std is None) == (section["noise_cov"] is None):
-        got = "neither. If you do not know it, write noise_std: estimate" if experiment.noise_std is None else "both"
-        raise ValueError(f"Give exactly one of noise_std and noise_cov, got {got}.")
-    given = {} if experiment.noise_std is None else own_noise.by_column(experiment.noise_std, list(heads), columns)
-    named = [text for text in given.values() if isinstance(text, str)]
-    optional = [text for text in named if text not in heads.values() and text not in inputs.values()]
-    data = own_data.read_data(experiment.data, base, inputs, named, optional, fractional)
-    logarithmic = section["noise_model"] == "lognormal"
-    noise = {name: own_noise.column_noise(text, name, heads[name], data, logarithmic) for name, text in given.items()}
-    return _Measured(experiment, inputs, data, noise)
+def _noise_of(
+    section: dict[str, Any], experiments: list[Experiment], columns: tuple[str, ...], base: Path
+) -> NoiseSection | ShortNoise:
+    if section["noise"] is None:
+        return ShortNoise.checked(section, experiments, columns, base)
+    short = {
+        "noise_std": any(one.noise_std is not None for one in experiments),
+        "noise_cov": section["noise_cov"] is not None,
+        "noise_model": section["noise_model"] != "normal",
+        "noise_dof": section["noise_dof"] != ShortNoise.DOF,
+    }
+    if both := [key for key, given in short.items() if given]:
+        raise ValueError(
+            f"problem.noise states the whole noise, got {' and '.join(both)} too. Keep one of the two. In "
+            "problem.noise, the keys are std, kind and dof."
+        )
+    return NoiseSection.checked(section["noise"], experiments[0].name is not None, base)
 
 
-def _place(measured: list[_Measured], columns: Sequence[str], index: int) -> str:
-    """Say where the observation with a flat `index` stands in the data files."""
-    row, column = divmod(index, len(columns))
-    for one in measured:
-        if row < one.rows:
-            break
-        row -= one.rows
-    table = one.data.table
-    return f"{columns[column]} in {getattr(table.place, 'name', table.place)}, line {table.lines[row]}"
+@dataclass(frozen=True)
+class _Known:
+    """All of a problem but its models and its prior. `places` are the columns of the observations' coordinates."""
+
+    noise: new_rows.Noise
+    places: list[str]
+    device: torch.device
+    dtype: torch.dtype
+    algebra_device: torch.device | None
+
+    def problem(self, prior: Prior, order: Any = slice(None), typical: bool = False, **models: Any) -> InverseProblem:
+        """Return the problem with the table's rows in this `order`. `typical` gives it a new measurement's noise."""
+        table, places = self.noise.table, None
+        several = len(table.columns) > 1
+        if self.places:
+            places = np.stack([table.coordinate("problem.data.places", name) for name in self.places], 1)[order]
+            places = places[:, None] if several else places
+        values = torch.from_numpy(table.values[order] if several else table.values[order, 0])
+        return InverseProblem(
+            prior=prior,
+            observations=values.to(self.device, self.dtype),
+            places=places,
+            algebra_device=self.algebra_device,
+            **self.noise.arguments(order, typical),
+            **models,
+        )
 
 
-def _noise(section: dict[str, Any], measured: list[_Measured], columns: Sequence[str], base: Path) -> tuple[Any, Any]:
-    """Return `InverseProblem`'s noise_std and noise_cov."""
-    rows = [one.rows for one in measured]
-    if section["noise_cov"] is not None:
-        path = base / str(section["noise_cov"])
-        return None, own_noise.read_covariance(path, sum(rows) * len(columns), section["data"]["decimal"])
-    std = {name: own_noise.joined(name, [one.noise.get(name) for one in measured], rows) for name in columns}
-    return (std if len(columns) > 1 else std[columns[0]]), None
+def _cheap_parts(given: Any, parts: list[Part]) -> tuple[list[Part], dict[str, float]]:
+    """Return the low fidelity's `parts`, and the argument for its cost."""
+    if given is None:
+        return [], {}
+    own, cost = _without_cost(given, [key for key in parts[0].model if key not in ("workers", "slurm", "fractional")])
+    cheap = [replace(part, model=own_model.overlaid(_LOW, part.model, own)) for part in parts]
+    if all(low.model == part.model for low, part in zip(cheap, parts, strict=True)):
+        raise ValueError(f"{_LOW} must differ from problem.model, got the same model. Give the keys that differ.")
+    return cheap, cost
+
+
+def _without_cost(given: Any, allowed: list[str]) -> tuple[dict[str, Any], dict[str, float]]:
+    check_keys(_LOW, given, ["cost", *allowed])
+    own = dict(given)
+    if (cost := own.pop("cost", None)) is None:
+        return own, {}
+    check_number(f"{_LOW}.cost", cost, 0, 1, "[]")
+    return own, {"low_fidelity_cost": cost}
 
 
 def _refuse_refixing(experiment: Experiment, shared: dict[str, Any], priors: dict[str, Any]) -> None:
     """A shared parameter has one value everywhere, so a constant of one experiment or of a forecast cannot set it."""
     own = {name for name, value in experiment.model["constants"].items() if value != shared.get(name)}
     own |= set(constants_of("problem.forecast", experiment.forecast or {}))
+    own |= set(constants_of("problem.candidates", experiment.candidates or {}))
     if both := sorted(own & {*priors, *experiment.priors}):
         raise ValueError(
             f"Expected no constant for a parameter in an experiment or a forecast, got {', '.join(both)}. "
@@ -168,70 +174,28 @@ def _refuse_refixing(experiment: Experiment, shared: dict[str, Any], priors: dic
         )
 
 
-def _fractional_case(
-    section: dict[str, Any], inputs: Inputs, columns: tuple[str, ...], device: Any, dtype: torch.dtype, problem: Any
-) -> Case:
+def _fractional_case(section: dict[str, Any], known: _Known) -> Case:
+    table, model = known.noise.table, section["model"]
+    (measured,) = table.parts
+    own_fractional.check_places(measured.data, measured.headings)
+    inputs = measured.data.inputs
+    # One order of the rows gives one result, however the file is sorted.
+    others = [column for column in measured.data.table.values.values() if column.dtype.kind == "f"]
+    order = np.lexsort([*others, table.values[:, 0], inputs["y"], inputs["x"], inputs["t"]])
+    inputs = {name: column[order] for name, column in inputs.items()}
     prior, row, field = own_fractional.unknowns(section)
-    forward, batch_size = own_fractional.fractional(section["model"], inputs, device, dtype)
-    return Case(problem(with_fixed(forward, row), prior, batch_size), columns, field=field)
 
+    def solver(keys: dict[str, Any]) -> tuple[Callable[..., Any], int]:
+        forward, batch_size = own_fractional.fractional(keys, inputs, known.device, known.dtype)
+        held = with_fixed(forward, row)
+        return Differentiable(held) if keys["differentiable"] else held, batch_size
 
-def _forecast(measured: list[_Measured], build: Builder, cov: np.ndarray | None) -> Forecast | None:
-    chosen, parts, inputs = [one for one in measured if one.experiment.forecast], [], []
-    for one in chosen:
-        forecast, model = one.experiment.forecast or {}, one.experiment.model
-        check_integer("problem.forecast.solves", forecast["solves"], 2)
-        inputs.append(new_inputs(forecast, one.experiment.data, one.data, one.headings, build.base))
-        parts.append(one.part(inputs[-1], forecast["constants"]))
-        told = model["function"] or model["interpolate"] or "inputs" in str(model["command"])
-        if not (told or forecast["constants"]):
-            raise ValueError(
-                "problem.forecast needs a way to tell the program the new inputs, got none. Pass {inputs} in "
-                "problem.model.command, or set problem.model.interpolate or problem.forecast.constants."
-            )
-    if not chosen:
-        return None
-    rows, width = [part.rows for part in parts], len(build.columns)
-    shape = (sum(rows), width) if width > 1 else (sum(rows),)
-    noises: list[list[tuple[float, float]]] = []
-    for one, end in zip(measured, np.cumsum([one.rows for one in measured]), strict=True):
-        if one.experiment.forecast and cov is not None:
-            variances = np.abs(cov.diagonal()).reshape(-1, width)[end - one.rows : end]
-            noises.append([(std, 0) for std in np.median(np.sqrt(variances), 0)])
-        elif one.experiment.forecast:
-            own = [one.noise.get(name) for name in build.columns]
-            noises.append([(noise.absolute, noise.relative) if noise else (math.nan, 0) for noise in own])
-    absolute, relative = (np.repeat(part, rows, 0).reshape(shape) for part in np.moveaxis(np.array(noises), -1, 0))
-    return Forecast(
-        build(parts),
-        _inputs(chosen, inputs, rows),
-        shape,
-        forecast["solves"],
-        model["batch_size"],
-        absolute,
-        relative,
-    )
-
-
-def _inputs(measured: list[_Measured], inputs: list[Inputs], rows: list[int]) -> Inputs:
-    """Stack the experiments' inputs, with one more column for their names."""
-    found = _stacked(inputs, rows)
-    if measured[0].experiment.name is not None:
-        names = np.repeat([str(one.experiment.name) for one in measured], rows)
-        found["experiment name" if "experiment" in found else "experiment"] = names
-    return found
-
-
-def _stacked(tables: Sequence[Inputs], rows: Sequence[int]) -> Inputs:
-    """Put tables one under the other. Where one lacks a column, that holds NaN, "" or NaT."""
-    found = {}
-    for name in dict.fromkeys(name for table in tables for name in table):
-        given = [table[name] for table in tables if name in table]
-        if len({column.dtype.kind for column in given}) > 1:
-            got = " and ".join(str(column[0]) for column in given)
-            raise ValueError(
-                f"Expected {name} to be of one kind in all experiments, got {got}. See problem.data.labels."
-            )
-        blank = np.array({"f": math.nan, "U": ""}.get(given[0].dtype.kind, "NaT"), given[0].dtype)
-        found[name] = np.concatenate([table.get(name, blank.repeat(n)) for table, n in zip(tables, rows, strict=True)])
-    return found
+    models: dict[str, Any] = dict(zip(("forward", "batch_size"), solver(model), strict=True))
+    if section["low_fidelity"] is not None:
+        own, cost = _without_cost(section["low_fidelity"], ["fractional", "differentiable"])
+        check_keys(f"{_LOW}.fractional", own.get("fractional"), ["degree", "time_step"])
+        models |= {"low_fidelity": solver(model | own | {"fractional": model["fractional"] | own["fractional"]})[0]}
+        models |= cost
+    problem = known.problem(prior, order, **models)
+    problem.place = lambda index: table.place(int(order[index]))
+    return Case(problem, table.columns, field=field)

@@ -24,7 +24,7 @@ from .settings import check_choice, file_keys
 _NAME = "problem_file"
 _MAX_BYTES = 1_000_000
 _GROUPS = ("method", "update", "launcher")
-_IMPLIED = ("direct", "posterior")  # for noise that is known and normal, and for any other
+_IMPLIED = ("direct", "posterior")  # for a plain problem with normal noise of a known size, and for any other
 
 
 def register(path: Path, folders: Sequence[Path] = ()) -> str:
@@ -39,6 +39,8 @@ def register(path: Path, folders: Sequence[Path] = ()) -> str:
     except (TypeError, ValueError) as error:
         raise ValueError(f"{path}: {error}") from None
     content = {key: value for key, value in content.items() if key not in _GROUPS}
+    if content.get("from_result") is not None:
+        content["from_result"] = str(path.absolute().parent / str(content["from_result"]))
     content["problem"]["base"] = str(path.absolute().parent / str(content["problem"].get("base", ".")))
     # Settled in `method_section`, once the data are read. This guess lets method.budget=... be given as usual.
     implied = _IMPLIED[_may_need_posterior(content["problem"])]
@@ -67,13 +69,13 @@ def is_chosen(group: str) -> bool:
 
 
 def method_section(settings: dict[str, Any], problem: InverseProblem) -> Any:
-    """Return the `method` that applies in this job. If nobody chose one for a problem file, the noise decides."""
+    """Return the `method` that applies in this job. If nobody chose one for a problem file, the problem decides."""
     hydra = HydraConfig.get()
     if hydra.job.config_name != _NAME or is_chosen("method"):
         return settings.get("method")
     if settings.get("method") != config.packaged(f"method/{_choices().implied}"):  # an experiment has changed it
         return settings.get("method")
-    return config.packaged(f"method/{_IMPLIED[not problem.noise.known_normal]}")
+    return config.packaged(f"method/{_IMPLIED[not problem.noise.fixed or _has_more(settings['problem'])]}")
 
 
 def _choices() -> Any:
@@ -84,12 +86,29 @@ def _may_need_posterior(problem: dict[str, Any]) -> bool:
     experiments = problem.get("experiments")
     sections = [problem, *(experiments.values() if isinstance(experiments, dict) else ())]
     unknown = any(may_be_unknown(section.get("noise_std")) for section in sections if isinstance(section, dict))
-    return unknown or problem.get("noise_model", "normal") != "normal"
+    noise = problem.get("noise")
+    if isinstance(noise, dict) and "distribution" not in noise:
+        fixed = {"kind", "std", "jitter", "correlation_time", "times", "groups"}
+        unknown |= not set(noise) <= fixed or noise.get("kind", "normal") != "normal"
+    unknown |= may_be_unknown(noise) or "%" in str(noise)
+    return unknown or problem.get("noise_model", "normal") != "normal" or _has_more(problem)
+
+
+def _has_more(problem: dict[str, Any]) -> bool:
+    """Whether the problem has what Direct's point estimate would waste, or could not serve."""
+    priors, model, forecast = (
+        found if isinstance(found := problem.get(key), dict) else {} for key in ("priors", "model", "forecast")
+    )
+    fields = any(isinstance(one, dict) and one.get("distribution") == "field" for one in priors.values())
+    given = [*map(problem.get, ("low_fidelity", "candidates", "pest")), forecast.get("threshold")]
+    return fields or bool(model.get("differentiable")) or any(one is not None for one in given)
 
 
 def _read(path: Path) -> Any:
     if not path.is_file():
         raise ValueError(f"Expected a problem file at {path}, got none. Check the path.")
+    if path.suffix.lower() == ".pst":
+        return {"problem": {"pest": path.name}}
     if path.stat().st_size > _MAX_BYTES:
         raise ValueError(f"{path}: expected a YAML file of at most 1 MB, got more. Name data in problem.data.file.")
     # Text pasted from a web page is often indented with no-break spaces.
@@ -115,8 +134,7 @@ def _choose(group: str, given: Any, path: Path, folders: Sequence[Path]) -> tupl
     for key in file_keys(options):
         options[key] = str(path.absolute().parent / str(options[key]))
     if targets.KEY in options:
-        if ".py:" in str(options[targets.KEY]):
-            options[targets.KEY] = str(path.absolute().parent / options[targets.KEY])
+        options[targets.KEY] = targets.from_folder(options[targets.KEY], path.absolute().parent)
         return config.BY_TARGET, options
     name = options.pop("name", None)
     own = [file.stem for folder in folders for file in (folder / group).glob("*.yaml")]

@@ -34,6 +34,11 @@ def locate(where: str, reference: Any) -> Callable[..., Any]:
     return found
 
 
+def from_folder(reference: Any, folder: Path) -> Any:
+    """Let the path in a reference such as file.py:Name start from `folder`."""
+    return str(folder / reference) if isinstance(reference, str) and ".py:" in reference else reference
+
+
 def instantiated(where: str, value: Any) -> Any:
     """Build every part of an argument that has a `_target_` of its own, as Hydra does."""
     if isinstance(value, list):

@@ -27,10 +27,11 @@ from ..reading.examples import example_case
 from ..reading.own_problem import own_case
 from ..reading.settings import METHODS, UPDATES, build_method, build_update, check_choice, named
 from ..writing import streams, summary
-from ..writing.console import refused_by_system, resume_setting, shown
+from ..writing.console import Console, refused_by_system, resume_setting, shown
 from ..writing.outputs import ERROR_FILE
 from ..writing.recorder import Recorder
 from .check import check_case
+from .saved import load_saved, run_saved
 from .split import run_split
 from .stopping import Cancelled, stoppable
 
@@ -171,13 +172,19 @@ class _Job:
         return own_case(self.settings["problem"], self.device, dtype, self.folder, self.stack, algebra_device)
 
     def run(self) -> None:
-        if self.case.groups is not None:
+        if self.case.groups is not None and self.settings["from_result"] is None:
             run_split(self.case, self.settings, self.folder)
             return
+        self._choose_algorithm()
+        console = Console(self.case, self.settings, self.folder, self.place.sweep, self.method)
         if self.settings["check"]:
+            self._refuse_as_a_run_would(console)
             check_case(self.case, self.folder)
             return
-        self._choose_algorithm()
+        if self.settings["from_result"] is not None:
+            run_saved(console)
+            return
+        self._check_decisions()
         recorder = Recorder(self.case, self.settings, self.folder, self.place.sweep, self.place.varied, self.method)
         self.recorder = self.stack.enter_context(recorder)
         self._repeat()
@@ -191,6 +198,27 @@ class _Job:
         self.settings = self.settings | {"method": named(section, self.method, METHODS), "update": rule}
         if self.update is None and problem_file.is_chosen("update"):
             log.warning("Note: update does not apply to method=%s, and is ignored.", self.settings["method"]["name"])
+
+    def _refuse_as_a_run_would(self, console: Console) -> None:
+        """Take a run up to its first request for solves, which is not answered."""
+        if self.settings["from_result"] is not None:
+            load_saved(console)
+            return
+        self._check_decisions()
+        with closing(self._start(self.settings["seed"], saved=False)) as run:
+            while run.request is None and not run.done:
+                run.advance()
+
+    def _check_decisions(self) -> None:
+        """Refuse, before the fit, what would need the error bars that it is not going to give."""
+        case, problem = self.case, self.case.problem
+        wanted = ["problem.candidates"] * (case.candidates is not None)
+        wanted += ["problem.forecast.threshold"] * (case.forecast is not None and case.forecast.threshold is not None)
+        if wanted and self.update and self.update.target(problem.noise_level, problem.observed_count) is not None:
+            raise ValueError(
+                f"{wanted[0]} needs error bars, got {type(self.update).__name__}, which gives only an estimate. "
+                "Use method=posterior."
+            )
 
     def _repeat(self) -> None:
         settings = self.settings
@@ -217,9 +245,9 @@ class _Job:
                 self.method = replace(self.method, surrogate=first.surrogate)  # type: ignore[arg-type]
         self.recorder.finish()
 
-    def _start(self, seed: int) -> Run:
+    def _start(self, seed: int, saved: bool = True) -> Run:
         settings = self.settings
-        checkpoint = self.folder / "checkpoints" / f"seed-{seed}.pt" if settings["checkpoint"] else None
+        checkpoint = self.folder / "checkpoints" / f"seed-{seed}.pt" if saved and settings["checkpoint"] else None
         size, failed = settings["ensemble_size"], settings["max_failed_fraction"]
         return Run(self.case.problem, self.method, self.update, size, seed, checkpoint, False, failed)
 

@@ -98,6 +98,8 @@ class Board:
         """Log the first repeat's table, the means for HParams, the warnings, and the bands over the repeats."""
         self.writer.add_text("result", verbatim(estimates.describe(first, "method=posterior")), 0)
         self._scalars({f"final/{key}": summary.statistics([run[key] for run in runs])["mean"] for key in _METRICS}, 0)
+        later = [key for key in summary.LATER_MEASURES[:3] if any(run[key] for run in runs)]
+        self._scalars({f"final/{key}": summary.statistics([run[key] for run in runs])["mean"] for key in later}, 0)
         self._scalars({"final/warnings": sum(len(run["warnings"]) for run in runs)}, 0)
         if warnings := [f"Seed {run['seed']}: {text}" for run in runs for text in run["warnings"]]:
             self.writer.add_text("warnings", verbatim("\n".join(warnings)), 0)

@@ -27,6 +27,7 @@ from . import summary
 
 log = logging.getLogger("torch_eki")
 
+_OTHER_COSTS = (("low_fidelity_evaluations", "low-fidelity solves"), ("gradient_evaluations", "gradients"))
 _HYDRAS_WORDS = ("null", "true", "false", "inf", "nan")
 
 
@@ -109,6 +110,7 @@ class Console:
             return
         error = self.case.relative_error(entry.estimate)
         line = f"{self.method.stage_name} {entry.iteration:3d}  true solves {entry.model_evaluations:5d}"
+        line += "".join(f"  {name} {count:5d}" for key, name in _OTHER_COSTS if (count := getattr(entry, key, 0)))
         line += f"  misfit {entry.misfit:9.4g}" + ("" if entry.target is None else f" (target {entry.target:.3g})")
         if entry.noise_std is not None:
             line += f"  noise {' '.join(f'{level:.3g}' for level in entry.noise_std.tolist()[:4])}"
@@ -133,24 +135,46 @@ class Console:
             log.info("%s%s: %s", self.folder.name if self.sweep else f"\n{len(runs)} repeats", note, _outcome(runs))
             if runs[0]["shared_surrogate"] and len(runs) > 1:
                 log.info("  They share one prior surrogate; each is charged its %d solves.", first.offline_evaluations)
-            if warned := [run["warnings"] for run in runs if run["warnings"]]:
-                log.info("  Warning in %d of %d runs, such as: %s", len(warned), len(runs), warned[0][0])
+            self._warnings(runs)
         if self.sweep is None and not self.verbose:
             log.info("\nSeed %d: %s", runs[0]["seed"], estimates.describe(first, remedy="method=posterior"))
 
-    def forecast(self, solves: int) -> None:
-        if self.sweep is None:
-            log.info("Forecasting, with %s", counted(solves, "further solve"))
+    def _warnings(self, runs: Sequence[dict[str, Any]]) -> None:
+        """Show every warning of one run, and of several the first of each kind."""
+        if len(runs) == 1:
+            self.warn(runs[0]["warnings"])
+            return
+        kinds: dict[tuple[str, str], dict[int, str]] = {}
+        for run in runs:
+            for code, text in zip(run["findings"], run["warnings"], strict=True):
+                same = text if sum(other == code for other in run["findings"]) > 1 else ""
+                kinds.setdefault((code, same), {})[run["seed"]] = text
+        for texts in kinds.values():
+            log.info("  Warning in %d of %d runs, such as: %s", len(texts), len(runs), next(iter(texts.values())))
 
-    def forecast_failed(self) -> None:
-        log.info("The forecast failed, but the fit is saved in %s", shown(self.folder))
-        if self.settings["checkpoint"]:
-            log.info("To forecast again without fitting again, add: %s", resume_setting(self.folder, self.sweep))
+    def say(self, lines: Sequence[str]) -> None:
+        """Print what only a single run has room for."""
+        if lines and self.sweep is None:
+            log.info("%s", "\n".join(lines))
+
+    def warn(self, warnings: Sequence[str]) -> None:
+        for text in warnings:
+            log.info("%sWarning: %s", f"{self.folder.name}: " if self.sweep else "", text)
+
+    def further(self, purpose: str, solves: int) -> None:
+        self.say([f"{purpose}, with {counted(solves, 'further solve')}"])
+
+    def failed_after_fit(self) -> None:
+        log.info("What follows the fit failed, but the fit is saved in %s", shown(self.folder))
+        again = _for_shell(f"from_result={for_hydra(_nearby(self.folder))}")
+        log.info(
+            "To try again without fitting again, add: %s",
+            resume_setting(self.folder, self.sweep) if self.settings["checkpoint"] else again,
+        )
 
     def conclude(self, first: Result, runs: Sequence[dict[str, Any]], more_warnings: Sequence[str]) -> None:
         """End on one line that says how it went. `more_warnings` have not been shown yet."""
-        for text in more_warnings:
-            log.info("%sWarning: %s", f"{self.folder.name}: " if self.sweep else "", text)
+        self.warn(more_warnings)
         if self.sweep is not None:
             return
         log.info("\nFiles are in %s", shown(self.folder))
@@ -161,6 +185,7 @@ class Console:
             log.info("Done: %d repeats, with no warnings.", len(runs))
         else:
             error, solves = runs[0]["relative_error"], counted(first.model_evaluations, "true solve")
+            solves += "".join(f" and {runs[0][key]} {name}" for key, name in _OTHER_COSTS if runs[0][key])
             claim = estimates.ending(first).lower()
             claim = f"found a plausible fit ({first.stop_reason})" if claim.startswith("stopped") else claim
             field = "" if error is None else f" Relative error of the field: {error:.4f}"
@@ -173,6 +198,7 @@ def _outcome(runs: Sequence[dict[str, Any]]) -> str:
         ("relative_error", "relative error", ".4f"),
         ("misfit", "misfit", ".4g"),
         ("model_evaluations", "true solves", ".0f"),
+        *((key, name, ".0f") for key, name in _OTHER_COSTS if any(run[key] for run in runs)),
     ):
         if runs[0][key] is not None:
             found = summary.statistics([run[key] for run in runs])

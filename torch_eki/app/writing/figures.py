@@ -15,6 +15,7 @@ from ...plots.data import comparison
 from ...results.result import Result
 from ...storage.files import replacing
 from ..reading.case import Case
+from .outputs import file_names
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -48,6 +49,8 @@ def draw(case: Case, result: Result, fields: Mapping[str, np.ndarray]) -> dict[s
     }
     if result.has_error_bars and len(result.names) + len(result.noise_names) > 1:
         drawn["corner"] = plots.corner(case.problem, result, truth=case.truth)
+    for name, part in file_names(result.fields).items():
+        drawn[f"map_{part}"] = plots.maps(case.problem, result, name, case.truth)
     if fields:
         drawn["field"] = _field_figure(fields, case.relative_error(result.estimate), result)
     return drawn

@@ -1,21 +1,20 @@
 """All that one job shows: its messages, its files and its TensorBoard events."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from contextlib import nullcontext, suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
-import numpy as np
-
-from ... import Direct, Method, Posterior, plots
+from ... import Direct, Method, Posterior
+from ...checks.finding import Finding
 from ...results.result import Iteration, Result
 from ...solving.progress import Progress
 from ..reading import config
 from ..reading.case import Case
-from . import figures, forecast, outputs, spreadsheets, summary
+from . import figures, outputs, summary
 from .board import Board
 from .console import Console
+from .decisions import Decisions
 
 
 class Recorder:
@@ -73,7 +72,8 @@ class Recorder:
 
     def add(self, seed: int, result: Result, shared_surrogate: bool, more: bool = False) -> None:
         """Store a finished repeat. If `more` are ready to follow at once, the summary waits for them."""
-        result = replace(result, warnings=(*self.case.doubts, *map(self.case.reworded, result.warnings)))
+        doubts = [Finding("data_doubt", details={"doubt": text}) for text in self.case.doubts]
+        result = result.with_findings([*doubts, *result.findings])
         if self.runs:
             result.save(self.folder / "repeats" / f"seed-{seed}.pt")
         else:
@@ -96,27 +96,12 @@ class Recorder:
             fields = {} if self.case.field is None else outputs.read_fields(self.folder)
             with figures.drawing():
                 self._show(figures.draw(self.case, first, fields))
-        self.console.conclude(first, self.runs, self._forecast(first))
-
-    def _forecast(self, result: Result) -> Sequence[str]:
-        """Make and store the case's forecast, if it has one, and return the warnings that it adds."""
-        case, wanted = self.case, self.case.forecast
-        if wanted is None:
-            return ()
-        self.console.forecast(min(wanted.solves, 1 + len(result.ensemble) * result.has_error_bars))
         try:
-            prediction = forecast.solve(case, result, self.settings, self.folder, self.progress)
+            warnings = Decisions(self.console, self._show).make(first)
         except Exception:
-            self.console.forecast_failed()
+            self.console.failed_after_fit()
             raise
-        spreadsheets.write_forecast(self.folder / "forecast.csv", case, prediction)
-        if self.settings["figures"]:
-            inputs = (case.inputs, wanted.inputs)
-            if not set(case.inputs) & set(wanted.inputs):  # the rows only follow one another
-                rows = len(case.problem.observations) // len(case.columns)
-                inputs = ({"row": np.arange(rows)}, {"row": rows + np.arange(wanted.shape[0])})
-            self._show({"forecast": plots.forecast(case.problem, prediction, *inputs, case.columns)})
-        return prediction.warnings[len(result.warnings) :]
+        self.console.conclude(first, self.runs, warnings)
 
     def _show(self, drawn: Mapping[str, Any]) -> None:
         for name, figure in drawn.items():

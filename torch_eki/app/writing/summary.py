@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...results import estimates
+from ...results.fields import other_columns
 from ...results.result import Result
 from ...storage.files import replacing
 from ..reading.case import Case
@@ -28,6 +29,8 @@ MEASURES = (
     "online_seconds",
     "seconds",
 )
+# Summaries of earlier releases lack these, and each warning's code under "findings".
+LATER_MEASURES = ("low_fidelity_evaluations", "gradient_evaluations", "log_evidence", "log_evidence_error")
 CURVES = ("relative_error", "misfit", "spread", "model_evaluations")
 MOST_ESTIMATES = 100
 
@@ -44,17 +47,19 @@ def describe(case: Case, seed: int, result: Result) -> dict[str, Any]:
     return {
         "seed": seed,
         "stop_reason": result.stop_reason.value,
-        **{key: computed[key] if key in computed else getattr(result, key) for key in MEASURES},
+        **{key: computed[key] if key in computed else getattr(result, key) for key in (*MEASURES, *LATER_MEASURES)},
         "warnings": list(result.warnings),
+        "findings": [found.code for found in result.findings],
+        "diagnostics": {key: value for key, value in result.diagnostics.items() if isinstance(value, int | float)},
         "estimates": estimates_of(result),
         "history": history,
     }
 
 
 def estimates_of(result: Result) -> list[dict[str, Any]]:
-    """Return the rows of parameters.csv, for the noise levels and the first parameters."""
-    left_out = set(result.names[MOST_ESTIMATES:])
-    return [row for row in estimates.table(result) if row["parameter"] not in left_out]
+    """Return the rows of parameters.csv, for the noise and the first parameters that are no cells of a field."""
+    left_out = {result.names[i] for i in other_columns(result.fields, len(result.names))[MOST_ESTIMATES:]}
+    return [row for row in estimates.table(result, cells=False) if row["parameter"] not in left_out]
 
 
 def applied(settings: dict[str, Any]) -> dict[str, Any]:
@@ -86,7 +91,7 @@ def write(folder: Path, settings: dict[str, Any], runs: Sequence[dict[str, Any]]
         "format": FORMAT,
         "finished": len(runs) == settings["repeats"],
         "settings": settings,
-        "statistics": {key: statistics([run[key] for run in runs]) for key in MEASURES},
+        "statistics": {key: statistics([run[key] for run in runs]) for key in (*MEASURES, *LATER_MEASURES[:3])},
         "runs": runs,
     }
     with replacing(folder / FILE) as file:
