@@ -42,6 +42,13 @@ class Loop(ABC):
     def result(self, offline_seconds: float, online_seconds: float) -> Result:
         """Return the outcome, once `done`."""
 
+    def _counts(self) -> dict[str, Any]:
+        """Return the solves so far, as an `Iteration` and a `Result` call them."""
+        others = {
+            name: getattr(self.model, name) for name in ("failures", "gradient_evaluations", "low_fidelity_evaluations")
+        }
+        return {"model_evaluations": self.model.evaluations} | others
+
     def _result(self, ending: dict[str, Any], offline_seconds: float, online_seconds: float) -> Result:
         """Return the outcome with these attributes, and with all that the problem and the model know."""
         problem, model, unknowns = self.problem, self.model, self.problem.noise.unknowns
@@ -55,16 +62,12 @@ class Loop(ABC):
             "noise": {} if ending.get("noise_std") is None else problem.noise.by_group(ending["noise_std"]),
             "estimate": self.history[-1].estimate,
             "history": tuple(self.history),
-            "model_evaluations": model.evaluations,
-            "gradient_evaluations": model.gradient_evaluations,
-            "low_fidelity_evaluations": model.low_fidelity_evaluations,
             "offline_evaluations": self.offline_evaluations,
-            "failures": model.failures,
             "first_failure": model.first_cause,
             "offline_seconds": offline_seconds,
             "online_seconds": online_seconds,
         }
-        result = Result.of(known | ending)
+        result = Result.of(known | Loop._counts(self) | ending)
         formats = coarse_formats(
             problem.forward, problem.prior, result.estimate, result.std if result.has_error_bars else None
         )

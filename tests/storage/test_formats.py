@@ -25,9 +25,7 @@ def test_a_result_of_format_1_loses_nothing_when_it_is_saved_again(tmp_path):
     eki.Result.load(FORMAT_1 / "result.pt").save(tmp_path / "new.pt")
     new = torch.load(tmp_path / "new.pt", weights_only=True)
     assert (old.pop("format"), new["format"], new["has_error_bars"], new["shape"]) == (1, 3, True, None)
-    assert [(entry.pop("noise_std"), entry.pop("diagnostics")) for entry in new["history"]] == [(None, None)] * len(
-        old["history"]
-    )
+    assert not any(entry.pop(key) for entry in new["history"] for key in set(entry) - set(old["history"][0]))
     assert repr({key: new[key] for key in old}) == repr(old)
     assert torch.equal(new["ensemble"], old["ensemble"])
 

@@ -84,12 +84,8 @@ class EnsembleLoop(Loop):
             self.history.append(self._describe(step.state, misfit, None, self._counts()))
 
     def _counts(self) -> dict[str, Any]:
-        return {
-            "surrogate_error": self.predictor.surrogate_error,
-            "refinements": self.predictor.refinements,
-            "model_evaluations": self.model.evaluations,
-            "failures": self.model.failures,
-        }
+        own = {"surrogate_error": self.predictor.surrogate_error, "refinements": self.predictor.refinements}
+        return super()._counts() | own
 
     def _describe(self, state: State, misfit: float, regularization: float | None, counts: dict[str, Any]) -> Iteration:
         return Iteration(

@@ -65,11 +65,10 @@ class PosteriorLoop(Loop):
             regularization=None,
             surrogate_error=progress.error,
             refinements=rounds + (progress.error is not None),
-            model_evaluations=self.model.evaluations,
-            failures=self.model.failures,
             ensemble=self.problem.physical(progress.latent) if self.keep_ensembles else None,
             noise_std=progress.noise.to(self.problem.dtype).clone() if len(progress.noise) else None,
             diagnostics=progress.diagnostics,
+            **self._counts(),
         )
         self.history.append(entry)
 

@@ -102,8 +102,6 @@ def group_numbers(problem: InverseProblem, groups: Any, shape: tuple[int, ...] |
     """Return the places of `groups` among the data's, or one past those for a new label. They broadcast to `shape`."""
     known = {name: place for place, name in enumerate(problem.noise.rows.names)}
     names, numbers = numbered([groups] if isinstance(groups, str) else groups)
-    if known.keys().isdisjoint(names) and len(known) > 1 and not problem.noise.rows.labelled:
-        raise ValueError(f"groups must be among the data's columns, {', '.join(list(known)[:10])}, got {names[0]}.")
     found = torch.tensor([known.get(name, len(known)) for name in names], device="cpu")[numbers.long()]
     found = found.to(problem.device)
     if shape is None or found.shape == shape or found.numel() == 1:

@@ -39,6 +39,7 @@ class Prediction:
         warnings: Reasons to distrust the bands, as sentences: the result's, and then its own. `findings` has
             the same with their codes.
         noise_std: (draws, *shape) the scale of the noise on each of `draws`; NaN where it is not known.
+        rows: (draws,) the row of `result.ensemble` behind each of `draws`.
     """
 
     estimate: Tensor
@@ -50,6 +51,7 @@ class Prediction:
     _noise: NoiseModel
     _settings: dict[str, Tensor] = field(default_factory=dict)  # the noise's others, each (draws or 1, *shape)
     findings: tuple[Finding, ...] = ()
+    rows: Tensor | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_settings" not in state:  # pickled by an earlier release
@@ -216,6 +218,7 @@ def predict_with(
         _noise=kind,
         _settings={name: x for name, x in settings.items() if not (isinstance(kind, ScaledNoise) and name in PARTS)},
         findings=findings,
+        rows=chosen[good[1:].to(chosen.device)],
     )
 
 

@@ -34,7 +34,7 @@ class Iteration:
             the root-mean-square error in log density of this round's test.
         refinements: Corrections of the surrogate so far.
         model_evaluations: True solves so far.
-        failures: Failed solves so far.
+        failures: Failed solves so far. `gradient_evaluations` and `low_fidelity_evaluations` count likewise.
         ensemble: (members, parameters) in physical units, with `keep_ensembles=True`.
         noise_std: (unknowns,) the estimated noise so far, if it is unknown. It then shows the progress, since `misfit`
             is in its units.
@@ -54,6 +54,8 @@ class Iteration:
     ensemble: Tensor | None
     noise_std: Tensor | None = None
     diagnostics: dict[str, float] | None = None
+    gradient_evaluations: int = 0
+    low_fidelity_evaluations: int = 0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
