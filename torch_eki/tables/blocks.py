@@ -64,7 +64,11 @@ def _heads_another(lines: Lines, index: int, last_row: int, ours: bool, account:
     names = [re.sub(r"\s*[(\[].*", "", heading) or heading for heading in headings]
     rival = layout.named and all(map(other.find, headings if table.from_program else names))
     widths = (layout.width, _width(lines.cells(last_row)))
-    alike = lines.kinds[row] is Kind.ROW and other.delimiter == layout.delimiter and other.width in widths
+    alike = (
+        Kind.ROW in lines.kinds[row : row + _LINES_UNDER_A_HEADER]
+        and other.delimiter == layout.delimiter
+        and other.width in widths
+    )
     if rival and (alike or not table.from_program):
         expected = f"one table with the columns {', '.join(map(str.strip, headings))}"
         fix = f"If its rows belong to the first, give it the header of line {layout.header_lines.start + 1}. If not, "
@@ -96,7 +100,8 @@ def _as_header(lines: Lines, index: int) -> tuple[Layout, int] | None:
     numeric = (i for i in islice(below, _LINES_UNDER_A_HEADER) if _has_numbers(lines, i))
     if (row := next(numeric, None)) is None or Kind.HEADER in lines.kinds[index:row]:
         return None
-    for delimiter in [layout.delimiter] if lines.fits(row) else table.delimiters:
+    fitting = lines.fits(row) or (layout.delimiter == "\t" and "\t" in table.lines[row])
+    for delimiter in [layout.delimiter] if fitting else table.delimiters:
         cells = split(table.lines[row], delimiter)
         if not any(is_number(cell) or is_time(cell) for cell in cells):
             continue
@@ -106,8 +111,8 @@ def _as_header(lines: Lines, index: int) -> tuple[Layout, int] | None:
                 continue
             if commented and not any(name_key(a) == name_key(b) for a in headings for b in layout.headings):
                 continue
-            # Headings may be numbers, as wavelengths are, but then the line must not be like the one below.
-            if not any(map(is_number, headings)) or (lines.kinds[row] is not Kind.ROW and is_number(cells[0])):
+            # Headings may be numbers, as wavelengths are, but then the table must differ from ours.
+            if not any(map(is_number, headings)) or (other.width > max(2, layout.width) and is_number(cells[0])):
                 return other, row
     return None
 
@@ -140,7 +145,7 @@ def _rows(lines: Lines, block: range, account: Account) -> list[int]:
             account.leave_out([index], Reason.UNITS)
         else:
             account.leave_out([index], _REASONS.get(kind, Reason.NOTE))
-            if kind is Kind.TEXT and index in (first - 1, last + 1) and _may_be_a_row(lines, index):
+            if kind is Kind.TEXT and index in (first - 1, last + 1) and lines.lacks_only_numbers(index):
                 fix = f"If it is a row, write a number or NA for its measurement. If not, {LEAVE_OUT}"
                 account.doubt(index, f"has the cells of a row but no number, and is left out. {fix}")
     return sorted(rows)
@@ -164,12 +169,6 @@ def _has_all_inputs(lines: Lines, index: int) -> bool:
     if lines.wanted.inputs or not lines.wanted.labels or lines.picked[index] is None:
         return False
     return all(lines.cells(index)[i].strip() for i in lines.wanted.labels)
-
-
-def _may_be_a_row(lines: Lines, index: int) -> bool:
-    """Whether text could be a row with a word for its measurement, as in "A,trace"."""
-    picked = lines.picked[index]
-    return picked is not None and not lines.wanted.inputs and lines.layout.width > 1 and all(map(str.strip, picked))
 
 
 def _refuse_rows_above(lines: Lines) -> None:

@@ -77,8 +77,8 @@ class Search:
             if any(own.find(name) not in ([], layout.find(name)) for name in self.names):
                 expected = f"the column order of problem.data.header ({', '.join(headings)})"
                 raise table.error(own.header_lines.start, expected, "Remove or correct problem.data.header")
-            if self.text and not own.commented and self._count_names(own) == len(self.names):
-                layout = replace(layout, header_lines=range(own.header_lines.stop))  # or it could pass for a row
+            if not own.commented and self._count_names(own) == len(self.names):
+                layout = replace(layout, header_lines=own.header_lines, named=True)
         return layout
 
     def _preamble(self, layout: Layout) -> range:
@@ -151,7 +151,9 @@ class Search:
         """Whether the first line with a number has a cell for each heading, and is not one number such as 0,5."""
         below = self.table.uncommented(layout.header_lines.stop, _SAMPLE_LINES)
         line = next((self.table.lines[i] for i in below if count_numbers(self.table.lines[i])[0]), "")
-        return replace(layout, headings=layout.cells(line)).width == layout.width and not is_number(line)
+        if is_number(line) or (layout.delimiter == SPACES and not _may_be_aligned(line)):
+            return False
+        return replace(layout, headings=layout.cells(line)).width == layout.width
 
     def _count_fitting(self, layout: Layout, rows: Sequence[int], text: Collection[Name]) -> int:
         wanted, loose = ([i for name in names for i in layout.find(name)] for names in (self.names, text))
@@ -249,6 +251,6 @@ def _is_numeric(line: str) -> bool:
 
 
 def _may_be_aligned(line: str) -> bool:
-    """Whether a line under a header with tabs may be cut at any white space, as "Plate 7 of 12" may not."""
+    """Whether a line may be cut at any white space though its header is not, as "Plate 7 of 12" may not."""
     numbers, words = count_numbers(line, times=True)
     return numbers > words or "\t" in line.strip()

@@ -29,12 +29,15 @@ _BLANK = re.compile(r'(?:[\s,;]|"")*')
 _COMMA_GAP = re.compile(r"\s*[^\s,]+(?:,\s+[^\s,]+)+,?\s*")
 _SEP_LINE = re.compile(r'"?sep=([^"\w])', re.IGNORECASE)
 _UNIT = r"(?:\(.*?\)|\[.*?\]|\{.*?\})"
+_BRACKET = re.compile(r"[(\[{]")
 _WORD = re.compile(r'"[^"]*"|\'[^\']*\'|\S+')
 _HEADING = re.compile(rf"(?:{_WORD.pattern})(?:\s+{_UNIT}(?!\S))?")
 
 
 def name_key(name: str) -> str:
     """The form in which column names are compared."""
+    if name.isascii():
+        return " ".join(name.lower().strip().strip(QUOTES).split())
     folded = unicodedata.normalize("NFKC", unicodedata.normalize("NFKC", name).casefold())
     return " ".join(folded.strip().strip(QUOTES).split())
 
@@ -87,14 +90,24 @@ class Layout:
     def width(self) -> int:
         return max((i + 1 for i, heading in enumerate(self.headings) if heading.strip()), default=0)
 
+    @cached_property
+    def _positions(self) -> tuple[dict[str, list[int]], dict[str, list[int]]]:
+        """Those of each heading, and of each start of a heading that ends in a unit."""
+        exact: dict[str, list[int]] = {}
+        without_unit: dict[str, list[int]] = {}
+        for i, key in enumerate(map(name_key, self.headings)):
+            exact.setdefault(key, []).append(i)
+            for bracket in _BRACKET.finditer(key) if key.endswith((")", "]", "}")) else ():
+                if re.fullmatch(_UNIT, key[bracket.start() :]):
+                    without_unit.setdefault(key[: bracket.start()].rstrip(), []).append(i)
+        return exact, without_unit
+
     def find(self, name: Name) -> list[int]:
         """The positions of the columns that could be meant."""
         if isinstance(name, int):
             return [name - 1] if name <= self.width else []
-        key, keys = name_key(name), [name_key(heading) for heading in self.headings]
-        with_unit = re.compile(rf"{re.escape(key)} ?{_UNIT}")
-        found = [i for i, other in enumerate(keys) if other == key]
-        found = found or [i for i, other in enumerate(keys) if with_unit.fullmatch(other)]
+        exact, without_unit = self._positions
+        found = exact.get(key := name_key(name)) or without_unit.get(key, [])
         # Case decides only between such columns as t and T.
         starts = [self.headings[i].strip().strip(QUOTES)[: len(name)] for i in found]
         return [found[starts.index(name)]] if starts.count(name) == 1 and len(name) <= 2 else found

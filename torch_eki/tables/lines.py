@@ -20,7 +20,7 @@ _UNIT = re.compile(
     r"|(sec(ond)?|min(ute)?|h(ou)?r|day|week|year|met(er|re)|count|deg(ree)?|unit)s?"
     r"|[hdC]|deg ?[CF]|ft|pp[mbt]|a\.?u\.?"
 )
-_SAMPLE_ROWS, _SAMPLE_LINES = 20, 200
+_SAMPLE_ROWS, _SAMPLE_LINES, _TITLE_LINES = 5, 200, 20
 
 
 class Kind(Enum):
@@ -71,9 +71,12 @@ class Lines:
     def __init__(self, table: Table, layout: Layout, wanted: Wanted) -> None:
         self.table, self.layout, self.wanted = table, layout, wanted
         self._telling, self._inputs = wanted.telling, wanted.inputs
-        self._numeric = self._numeric_columns()
+        below = table.uncommented(layout.header_lines.stop, _SAMPLE_LINES)
+        sample = [layout.cells(table.lines[i]) for i in islice(filter(self.fits, below), _SAMPLE_ROWS)]
+        self._numeric = self._numeric_columns(sample)
+        self._has_times = any(is_time(cell) for row in sample[:1] for cell in row)
         self._headers = self._header_keys()
-        above = table.lines[max(0, layout.header_lines.start - _SAMPLE_ROWS) : layout.header_lines.start]
+        above = table.lines[max(0, layout.header_lines.start - _TITLE_LINES) : layout.header_lines.start]
         self._titles = set(map(_first_word, above)) - {None}
         self.kinds = [Kind.BLANK] * len(table.lines)
         self.picked: list[tuple[str, ...] | None] = [None] * len(table.lines)
@@ -91,10 +94,20 @@ class Lines:
     def is_remark(self, index: int) -> bool:
         """Whether an odd line is more like "Temperature,25" than like a row with a slip in it."""
         cells = self.cells(index)
-        if self.picked[index] is not None:
-            return any(not is_missing(cells[i]) and not re.search(r"\d", cells[i]) for i in self._inputs)
         numbers, words = count_numbers(self.table.lines[index])
+        if self.picked[index] is not None:
+            worded = any(not is_missing(cells[i]) and not re.search(r"\d", cells[i]) for i in self._inputs)
+            return worded and numbers < max(2, len(self._numeric) - 1)
         return words > 0 and numbers < max(1, len(self._telling) - len(self.wanted.times))
+
+    def lacks_only_numbers(self, index: int) -> bool:
+        """Whether text could be a row with a word for its measurement, as in "A,trace"."""
+        cells = self.cells(index)
+        if self._inputs or not len(self._telling) < self.layout.width <= len(cells):
+            return False
+        others = [i for i in self._numeric if i not in self._telling]
+        filled = all(cells[i].strip() for i in self.wanted.columns)
+        return filled and all(self._is_value(cells[i], i) for i in others) and self.picked[index] is not None
 
     def is_units(self, index: int) -> bool:
         if self.picked[index] is None:
@@ -182,16 +195,19 @@ class Lines:
 
     def _kind_without_shape(self, line: str, cells: list[str]) -> Kind:
         """A row with a slip in it has about as many numbers and words as the others. Text has not."""
-        numbers, words = count_numbers(line, times=bool(self.wanted.times) or self.table.from_program)
-        worded_columns = self.layout.width - len(self._numeric)
+        numbers, words = count_numbers(line, times=self._has_times)
+        worded_columns, enough = self.layout.width - len(self._numeric), numbers >= max(1, len(self._telling))
+        if self.layout.delimiter == SPACES and worded_columns and enough and len(cells) > self.layout.width:
+            ends = ((0, cells[0]), (self.layout.width - 1, cells[-1]))
+            if all(self._is_value(cell, column) for column, cell in ends if column in self._numeric):
+                return Kind.ODD  # a label may have a space in it
         if self.table.from_program:
-            starts_with_stray_word = not (worded_columns or starts_as_number(cells[0]))
-            is_text = not numbers or words - worded_columns + starts_with_stray_word > numbers
+            is_text = words > numbers or (words == numbers and not starts_as_number(cells[0]))
         elif self.layout.delimiter == SPACES:
-            is_text = words > numbers and (numbers < max(1, len(self._telling)) or not worded_columns)
+            is_text = words > numbers
         else:
             has_value = any(self._is_value(cells[i], i) for i in self._telling if i < len(cells))
-            is_text = not has_value and (numbers < max(1, len(self._telling)) or words > worded_columns)
+            is_text = not has_value and (not enough or words > worded_columns)
         return Kind.TEXT if is_text else Kind.ODD
 
     def _is_missing(self, cell: str) -> bool:
@@ -200,8 +216,8 @@ class Lines:
 
     def _is_value(self, cell: str, column: int) -> bool:
         """Whether a cell is meant as a value, as a spoilt one such as "5 min" is too."""
-        if self.table.from_program and (computed_number(cell) is not None or is_missing(cell)):
-            return True
+        if self.table.from_program and (cell[-1:].isalpha() or is_missing(cell)) and not is_time(cell):
+            return computed_number(cell) is not None or is_missing(cell)  # NaN, but not "12 iterations"
         if is_number(cell) or cell.endswith(UNCOMPUTED) or (column in self.wanted.measured and censored(cell)):
             return True
         if is_time(cell):
@@ -229,11 +245,9 @@ class Lines:
         text = [*self.wanted.labels, *self.wanted.times]
         return self.layout.fits(self.table.lines[index], self.wanted.columns, text)
 
-    def _numeric_columns(self) -> list[int]:
-        """The columns, wanted or not, in which most of the first rows hold a number or a time."""
-        below = self.table.uncommented(self.layout.header_lines.stop, _SAMPLE_LINES)
-        rows = [self.layout.cells(self.table.lines[i]) for i in islice(filter(self.fits, below), _SAMPLE_ROWS)]
-        others = (i for i in range(self.layout.width) if i not in self.wanted.columns)
+    def _numeric_columns(self, rows: list[list[str]]) -> list[int]:
+        """The columns, wanted or not, in which most of these `rows` hold a number or a time."""
+        others = sorted({*range(self.layout.width)} - {*self.wanted.columns})
         counts = {i: sum(is_number(c) or is_time(c) for row in rows for c in row[i : i + 1]) for i in others}
         return sorted({*self._telling, *(i for i, count in counts.items() if 2 * count > len(rows))})
 
