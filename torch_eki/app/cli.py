@@ -19,6 +19,8 @@ from .writing import streams
 from .writing.console import for_hydra, refused_by_system
 
 _FLAGS_WITH_VALUES = re.compile(r"-(c|p|i|cp|cn|cd|-cfg|-package|-info|-config-\w+|-experimental-rerun)")
+# Hydra does not know the keys of these sections, whose default is null, and would ask for a plus sign. We check them.
+_OPTIONAL_KEYS = re.compile(r"problem\.(noise|low_fidelity|forecast|candidates)\.\w+=")
 
 launching.register()
 
@@ -98,7 +100,8 @@ def _hydra_arguments(given: list[str]) -> tuple[list[str], str]:
             )
         else:
             # Hydra's users are used to +experiment=, which it refuses for a group that has a default.
-            overrides.append(_with_quotes(re.sub(r"^\+(?=(experiment|launcher)=)", "", argument)))
+            argument = re.sub(r"^\+(?=(experiment|launcher)=)", "", argument)
+            overrides.append(_with_quotes(f"++{argument}" if _OPTIONAL_KEYS.match(argument) else argument))
             _check_launcher(overrides[-1])
     if len(files) > 1:
         raise ValueError(f"Expected one problem file, got {', '.join(files)}. Run them one by one.")

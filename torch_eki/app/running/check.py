@@ -81,4 +81,7 @@ def _check_new_rows(problem: InverseProblem, name: str, rows: Forecast, centre: 
 def _span(values: Tensor) -> str:
     """Describe the range of (count,) `values`."""
     values = values[values.isfinite()]
-    return f"from {values.min():.4g} to {values.max():.4g}" if len(values) else "all NaN or infinite"
+    if not len(values):
+        return "all NaN or infinite"
+    low, high = f"{values.min():.4g}", f"{values.max():.4g}"
+    return f"all {low}" if low == high else f"from {low} to {high}"

@@ -118,6 +118,8 @@ class Console:
         own_error = self.method.error_name != Method.error_name  # a surrogate's is of no use without its tolerance
         if own_error and entry.surrogate_error is not None and math.isfinite(entry.surrogate_error):
             line += f"  {self.method.error_name.rpartition('/')[2].replace('_', ' ')} {entry.surrogate_error:.3g}"
+        for name, value in (entry.diagnostics or {}).items():
+            line += f"  {name.replace('_', ' ')} {value:.4g}" if math.isfinite(value) else ""
         line += f"  failed {entry.failures}" if entry.failures else ""
         bars = sys.modules.get("tqdm")
         with bars.tqdm.external_write_mode() if bars else nullcontext():  # lifts a bar out of the line's way

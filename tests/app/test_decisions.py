@@ -1,0 +1,87 @@
+"""What the command works out before and after a fit, on a line whose posterior is known exactly."""
+
+import re
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from jobs import table
+from problem_files import solves, write_problem
+from scipy import stats
+
+T, Y, NOISE = np.array([1, 2, 3.0]), np.array([2.1, 3.9, 6.3]), 0.5
+TABLE = "t,value\n" + "".join(f"{t},{y}\n" for t, y in zip(T, Y, strict=True))
+STD = (0.01 + T @ T / NOISE**2) ** -0.5
+SLOPE = STD**2 * T @ Y / NOISE**2
+FIT = ["p.yaml", "method.draws=1000", "hydra.run.dir=r"]
+
+
+@pytest.fixture(autouse=True)
+def folder(cli, monkeypatch):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+
+
+def column(rows, key):
+    return np.array([float(row[key]) for row in rows])
+
+
+def test_a_threshold_gets_its_chance_and_a_saved_fit_gives_another_forecast(cli):
+    write_problem(TABLE, noise=NOISE, forecast={"inputs": {"t": [1, 2]}, "threshold": 4, "solves": 401})
+    printed = cli(*FIT)
+    rows, times = table("r/forecast.csv"), np.array([1, 2])
+    for key, spread in (("chance_above", STD * times), ("chance_above_with_noise", np.hypot(STD * times, NOISE))):
+        np.testing.assert_allclose(column(rows, key), stats.norm(SLOPE * times, spread).sf(4), atol=0.1)
+    draws = np.array([[float(row[f"draw_{i}"]) for i in range(400)] for row in table("r/forecast_draws.csv")])
+    np.testing.assert_allclose((draws > 4).mean(1), column(rows, "chance_above"))
+    assert "value at t=1 > 4: under 0.75 %" in printed
+    assert f"In at least one of the 2: {100 * (draws > 4).any(0).mean():.3g} %" in printed
+
+    before, stored = len(solves()), Path("r/summary.json").read_bytes()
+    again = ["p.yaml", "from_result=r", "problem.forecast.inputs.t=[10]", "problem.forecast.solves=30"]
+    for folder in ("again", "r"):
+        assert "Done, with no new fit" in cli(*again, f"hydra.run.dir={folder}")
+        assert column(table(f"{folder}/forecast.csv"), "estimate") == pytest.approx(10 * SLOPE, abs=2 * STD)
+    assert solves()[before:] == [("line1", "1")] * 60
+    assert Path("r/summary.json").read_bytes() == stored
+
+    for arguments, message in (
+        (["from_result=absent"], "no file"),
+        (["from_result=r", "problem.forecast=null"], "needs problem.forecast or problem.candidates"),
+        (["from_result=r", "+problem.priors.gain={distribution:normal,loc:1,scale:1}"], "whose parameters are"),
+    ):
+        with pytest.raises(SystemExit, match=message):
+            cli("p.yaml", *arguments)
+    assert len(solves()) == before + 60
+
+
+@pytest.mark.parametrize(
+    "arguments, message",
+    [
+        ("problem.noise=estimate method=direct", "Use Posterior"),
+        ("method=local_pc method.batch=0", "batch must be"),
+        ("ensemble_size=1", "ensemble of one"),
+        ("problem.forecast.threshold=1 method=direct", "threshold needs error bars"),
+        ("problem.forecast.threshold=high", "must be a number"),
+        ("problem.forecast.threshold={valu:1}", "Did you mean value?"),
+        ("problem.forecast.treshold=1", "Did you mean threshold?"),
+        ("problem.low_fidelity.cost=0.1", "must differ from problem.model"),
+        ("problem.low_fidelity.cost=2", "problem.low_fidelity.cost must"),
+        ("problem.low_fidelity.fnction=m.py:f", "Did you mean function?"),
+        ("problem.data.places=[t]", "field"),
+    ],
+)
+def test_check_refuses_before_any_solve_what_the_run_would(cli, arguments, message):
+    write_problem(TABLE, noise=NOISE, forecast={"inputs": {"t": [4]}})
+    with pytest.raises(SystemExit, match=re.escape(message)):
+        cli("check", "p.yaml", *arguments.split())
+    assert solves() == []
+
+
+def test_check_measures_the_cheap_model_against_the_fine_one(cli):
+    prior = {"slope": {"distribution": "normal", "loc": 2, "scale": 1}}
+    write_problem(TABLE, priors=prior, noise=NOISE, low_fidelity={"constants": {"gain": 1.5}, "cost": 0.2})
+    printed = cli("check", "p.yaml")
+    assert solves()[:2] == [("line1", "3"), ("line1.5", "3")]
+    assert "its stated cost is 0.2" in printed
+    assert f"by {np.sqrt(np.mean((T / NOISE) ** 2)):.3g} noise deviations" in printed
