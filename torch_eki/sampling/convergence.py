@@ -1,6 +1,7 @@
 """Whether Markov chains agree, and how many independent draws they are worth.
 
 These are the rank-normalised, split R-hat and the bulk and tail effective sample sizes that Stan and ArviZ report.
+For the R-hat of the spread, the ranks are folded and not the values, which saves a sort. Ranks need only float32.
 """
 
 import math
@@ -14,11 +15,17 @@ _CHUNK = 2**20  # values at a time
 
 
 class Convergence(NamedTuple):
-    """Each is (quantities,). `bulk` and `tail` are effective sample sizes, the second of the 5 and 95 % quantiles."""
+    """Each is (quantities,).
+
+    Attributes:
+        bulk: The effective sample size; `tail` is that for the 5 and 95 % quantiles.
+        error: The standard error of the less certain of those quantiles, in units of their distance / 3.29.
+    """
 
     r_hat: Tensor
     bulk: Tensor
     tail: Tensor
+    error: Tensor
 
 
 def convergence(draws: Tensor) -> Convergence:
@@ -37,7 +44,7 @@ def effective_size(series: Tensor) -> Tensor:
     chains, length = series.shape[1:]
     means = series.mean(2, keepdim=True)
     size = 2 ** math.ceil(math.log2(2 * length))
-    power = torch.view_as_real(torch.fft.rfft(series - means, size)).square().sum(3).mean(1)
+    power = torch.view_as_real(torch.fft.rfft(series - means, size)).square().mean(1).sum(2)
     covariance = torch.fft.irfft(power, size)[:, : length - length % 2] / length
     within = covariance[:, :1] * length / (length - 1)
     total = covariance[:, :1] + (means.var(1) if chains > 1 else 0)
@@ -49,24 +56,32 @@ def effective_size(series: Tensor) -> Tensor:
 
 def _judged(series: Tensor) -> Convergence:
     """Judge (quantities, chains, length) `series`."""
-    flat = series.flatten(1)
-    ranks = _ranks(flat)
-    median = flat.median(1, keepdim=True).values
-    scores, folded = (torch.special.ndtri(part).view(series.shape) for part in (ranks, _ranks((flat - median).abs())))
-    tails = [effective_size(side.view(series.shape).to(series.dtype)) for side in (ranks < _TAIL, ranks > 1 - _TAIL)]
-    return Convergence(_r_hat(scores).maximum(_r_hat(folded)), effective_size(scores), tails[0].minimum(tails[1]))
+    ordered, order = series.flatten(1).contiguous().sort(1)
+    ranks = _ranks(ordered, order).view(series.shape)
+    scores, folded = _normal_scores(ranks), _normal_scores((2 * ranks - 1).abs().clamp_min(0.5 / order.shape[1]))
+    tails = torch.stack([effective_size(side.to(ranks.dtype)) for side in (ranks < _TAIL, ranks > 1 - _TAIL)], 1)
+    # A long, thin tail turns a small error in the share below a quantile into a large one in the quantile.
+    levels, reach = tails.new_tensor([_TAIL, 1 - _TAIL]), 2 * (_TAIL * (1 - _TAIL) / tails).sqrt()
+    places = (((levels + side * reach).clamp(0, 1) * (order.shape[1] - 1)).long() for side in (-1, 0, 1))
+    below, at, above = (ordered.gather(1, place) for place in places)
+    error = ((above - below).amax(1) / 4 / (at.diff()[:, 0] / 3.29)).nan_to_num(math.inf, math.inf)
+    return Convergence(_r_hat(scores).maximum(_r_hat(folded)), effective_size(scores), tails.amin(1), error)
 
 
-def _ranks(values: Tensor) -> Tensor:
-    """Return the ranks in each row of (quantities, n) `values`, between 0 and 1. Rejected moves make ties."""
-    ordered, order = values.sort(1)
-    count = values.shape[1]
-    places = torch.arange(count, dtype=values.dtype, device=values.device).expand_as(values)
+def _normal_scores(shares: Tensor) -> Tensor:
+    """Map `shares` of any shape to standard-normal quantiles. This form is several times faster than ndtri."""
+    return math.sqrt(2) * (2 * shares - 1).erfinv()
+
+
+def _ranks(ordered: Tensor, order: Tensor) -> Tensor:
+    """Return the ranks, between 0 and 1, of (quantities, n) values that were sorted so. Rejected moves make ties."""
+    count = order.shape[1]
+    places = torch.arange(count, dtype=torch.float32, device=order.device).expand_as(order)
     tied = ordered[:, 1:] == ordered[:, :-1]
     edge = torch.zeros_like(tied[:, :1])
     first = places.masked_fill(torch.cat([edge, tied], 1), 0).cummax(1).values
     last = places.masked_fill(torch.cat([tied, edge], 1), count).flip(1).cummin(1).values.flip(1)
-    return torch.empty_like(ordered).scatter_(1, order, ((first + last) / 2 + 5 / 8) / (count + 1 / 4))
+    return torch.empty_like(first).scatter_(1, order, ((first + last) / 2 + 5 / 8) / (count + 1 / 4))
 
 
 def _r_hat(series: Tensor) -> Tensor:

@@ -22,9 +22,10 @@ Moving: TypeAlias = Generator[Tensor, tuple[Tensor, Tensor], T]
 QUARTER_TURN = math.pi / 2  # the time in which a draw of the metric itself becomes independent of its start
 _DIVERGENT = 1000.0  # an error in energy that only an unstable integrator makes
 _FASTEST = 400.0  # a squared speed this far beyond twice the dimension is a blow-up, and the model is spared the point
-_RECORDED = 4  # draws that are taken from one trajectory
+_RECORDED = 16  # the most draws that are taken from one trajectory
+_WIDEST_WINDOW, _STEPS_A_STATE = 4, 5  # a direction near the limit of stability swings once in about four steps
 # One step size would stick where the target is stiff. Most lie around the tuned one, and a share reach far below it.
-_USUAL, _SHORT_SHARE, _SHORTEST = (0.6, 1.3), 0.15, 0.05
+_USUAL, _SHORT_SHARE, _SHORTEST = (0.7, 1.15), 0.1, 0.1
 
 
 class Chains(NamedTuple):
@@ -63,40 +64,81 @@ def transition(
 ) -> Moving[Trajectories]:
     """Follow each chain for `steps` steps of about this `size`, in the metric of the mode that it is near.
 
-    Any point of a trajectory is a valid draw once it has passed a Metropolis test of its own, so several are kept.
+    A stiff direction makes the energy flutter from step to step. So, as Neal proposed, the Metropolis test weighs a
+    window of states at the end against one around the start. A window on the way that passes is a valid draw too.
     """
     count, dimension = chains.points.shape
     kind, place, chance = 0.5 + 0.5 * random.uniform(3, count)
     low, high = _USUAL
     short, threshold = kind < _SHORT_SHARE, chance.log()
     sizes = size * torch.where(short, low * (_SHORTEST / low) ** place, low + (high - low) * place)[:, None]
-    cos, sin, half = sizes.cos(), sizes.sin(), sizes / 2
-    farthest = (2 * dimension + _FASTEST) * sizes[:, 0] ** 2
+    modes, momentum = _Modes.drawn(metrics, chains.points, random), random.normal(count, dimension)
+    width = min(_WIDEST_WINDOW, max(1, steps // _STEPS_A_STATE))
+    behind = int(torch.randint(width, (), generator=random.generator, device="cpu"))
 
-    modes = _Modes.drawn(metrics, chains.points, random)
-    position, momentum = modes.each(Metric.whiten, chains.points), random.normal(count, dimension)
-    force = modes.each(Metric.pull, chains.gradient) + position
-    start = 0.5 * momentum.square().sum(1) - chains.density
-    start_share = modes.log_share(chains.points)
-    alive, failed = torch.ones_like(short), torch.zeros_like(short)
-    marks = {math.ceil(steps * (i + 1) / _RECORDED) for i in range(_RECORDED)}
-    draws = []
-    for step in range(1, steps + 1):
-        momentum = torch.addcmul(momentum, half, force)
-        before, position = position, torch.addcmul(cos * position, sin, momentum)
-        momentum = torch.addcmul(cos * momentum, sin, before, value=-1)
-        alive = alive & ((position - before).square().sum(1) < farthest)
-        points = modes.each(Metric.unwhiten, position).where(alive[:, None], chains.points)
-        density, gradient = yield points
-        force = modes.each(Metric.pull, gradient) + position
-        momentum = torch.addcmul(momentum, half, force)
-        error = 0.5 * momentum.square().sum(1) - density - start
-        failed = failed | (alive & density.isnan())
-        alive = alive & (error < _DIVERGENT)
-        if step in marks:
-            odds = (modes.log_share(points) - start_share - error).masked_fill(~alive, -math.inf)
-            draws.append(Chains(points, density, gradient).where(threshold < odds, chains))
-    return Trajectories(draws, odds.exp().clamp_max(1), ~alive & ~failed, failed, short)
+    backward, forward = (_Orbit(chains, modes, momentum, sign * sizes) for sign in (-1, 1))
+    window = [forward.state()]
+    for step in range(1, width):
+        window.append((yield from (backward if step <= behind else forward).step()).state())
+    stay, weight = _picked(window, random)
+    gap, draws, window = max(min(width, 2), math.ceil(steps / _RECORDED)), [], []
+    for left in range(steps - width, -1, -1):
+        yield from forward.step()
+        if left % gap < width:
+            window = [*window, forward.state()][-width:]
+        if left % gap == 0 and len(window) == width:
+            offered, odds = _picked(window, random)
+            draws.append(offered.where(threshold < odds - weight, stay))
+    failed = forward.failed | backward.failed
+    return Trajectories(
+        draws, (odds - weight).exp().clamp_max(1), ~(forward.alive & backward.alive) & ~failed, failed, short
+    )
+
+
+class _Orbit:
+    """The chains' motion from their start, with an (n, d) `momentum` and steps of (n, 1) `sizes`.
+
+    Attributes:
+        alive: (n,) whether all has gone well. A chain that has died asks for its start again, and has no weight.
+        failed: (n,) whether it died at a point with no density.
+    """
+
+    def __init__(self, start: Chains, modes: "_Modes", momentum: Tensor, sizes: Tensor) -> None:
+        self.start = self.here = start
+        self.modes, self.momentum, self.position = modes, momentum, modes.each(Metric.whiten, start.points)
+        self.force = modes.each(Metric.pull, start.gradient) + self.position
+        self.cos, self.sin, self.half = sizes.cos(), sizes.sin(), sizes / 2
+        self.farthest = (2 * momentum.shape[1] + _FASTEST) * sizes[:, 0] ** 2
+        self.energy, self.error = 0.5 * momentum.square().sum(1) - start.density, torch.zeros_like(start.density)
+        self.alive, self.failed = self.error == 0, self.error != 0
+
+    def step(self) -> Moving["_Orbit"]:
+        """Kick, rotate, and kick."""
+        before, momentum = self.position, torch.addcmul(self.momentum, self.half, self.force)
+        self.position = torch.addcmul(self.cos * before, self.sin, momentum)
+        momentum = torch.addcmul(self.cos * momentum, self.sin, before, value=-1)
+        alive = self.alive & ((self.position - before).square().sum(1) < self.farthest)
+        points = self.modes.each(Metric.unwhiten, self.position).where(alive[:, None], self.start.points)
+        self.here = Chains(points, *(yield points))
+        self.force = self.modes.each(Metric.pull, self.here.gradient) + self.position
+        self.momentum = torch.addcmul(momentum, self.half, self.force)
+        self.error = 0.5 * self.momentum.square().sum(1) - self.here.density - self.energy
+        self.failed = self.failed | (alive & self.here.density.isnan())
+        self.alive = alive & (self.error < _DIVERGENT)
+        return self
+
+    def state(self) -> tuple[Chains, Tensor]:
+        """Return where the chains are, and the (n,) logarithm of that state's weight."""
+        return self.here, (self.modes.log_share(self.here.points) - self.error).masked_fill(~self.alive, -math.inf)
+
+
+def _picked(window: list[tuple[Chains, Tensor]], random: RandomStream) -> tuple[Chains, Tensor]:
+    """Pick one state of a `window` for each chain, by weight, and return the (n,) logarithm of all their weight."""
+    picked, total = window[0]
+    for state, weight in window[1:]:
+        total = total.logaddexp(weight)
+        picked = state.where((0.5 + 0.5 * random.uniform(len(total))).log() < weight - total, picked)
+    return picked, total
 
 
 def jump(chains: Chains, metrics: Sequence[Metric], random: RandomStream) -> Moving[Chains]:

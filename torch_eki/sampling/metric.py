@@ -27,11 +27,13 @@ class Metric:
     Attributes:
         mean: (d,).
         scales: (d,), or None for ones. They serve where the data inform more directions than a `shape` can hold.
+        slowest: The widest standard deviation of the fitted points, once whitened. It is 1 if the target is Gaussian.
     """
 
     mean: Tensor
     shape: Gaussian
     scales: Tensor | None = None
+    slowest: float = 1.0
 
     @property
     def rank(self) -> int:
@@ -55,13 +57,15 @@ class Metric:
         return self.shape.unwhiten(_times(gradients, self.scales))
 
     def state_dict(self) -> dict[str, Any]:
-        shape = self.shape
-        return {"mean": self.mean, "directions": shape.directions, "spreads": shape.spreads, "scales": self.scales}
+        shape = {"directions": self.shape.directions, "spreads": self.shape.spreads}
+        return shape | {"mean": self.mean, "scales": self.scales, "slowest": self.slowest}
 
     @classmethod
-    def of(cls, mean: Tensor, directions: Tensor, spreads: Tensor, scales: Tensor | None = None) -> "Metric":
+    def of(
+        cls, mean: Tensor, directions: Tensor, spreads: Tensor, scales: Tensor | None = None, slowest: float = 1.0
+    ) -> "Metric":
         """Build one from a (d,) `mean`, (d, k) `directions`, their (k,) `spreads` and (d,) `scales`."""
-        return cls(mean, Gaussian(torch.zeros_like(mean), directions, spreads), scales)
+        return cls(mean, Gaussian(torch.zeros_like(mean), directions, spreads), scales, slowest)
 
 
 def fit(points: Tensor, gradients: Tensor, previous: Metric | None = None) -> Metric:
@@ -104,9 +108,9 @@ def _fit(points: Tensor, gradients: Tensor, previous: Metric | None, scaled: boo
         wide = previous.pull(_times(basis.T, scales, -1))
         narrow = previous.shape.whiten(_times(_times(basis.T, scales), previous.scales, -1))
         offsets, slopes = torch.cat([offsets, memory * _root(wide.T)]), torch.cat([slopes, memory * _root(narrow.T)])
-    directions, spreads = _geometric_mean(offsets, slopes)
+    directions, spreads, slowest = _geometric_mean(offsets, slopes)
     metric = Metric.of(centre, basis @ directions, spreads, scales)
-    return Metric(metric.unwhiten(metric.pull(slope[None]))[0], metric.shape, scales)
+    return Metric(metric.unwhiten(metric.pull(slope[None]))[0], metric.shape, scales, slowest)
 
 
 def _leading(rows: Tensor, most: int) -> Tensor:
@@ -118,16 +122,16 @@ def _leading(rows: Tensor, most: int) -> Tensor:
     return torch.linalg.qr(rows.T @ vectors).Q if wide else vectors
 
 
-def _geometric_mean(offsets: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
+def _geometric_mean(offsets: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor, float]:
     """Return the (k, k) axes and (k,) spreads of the S with S G S = Z, the Gram matrices of two (n, k) arguments.
 
-    It works on square roots, since the spreads may differ by many orders of magnitude.
+    The last value is `Metric.slowest`. This works on square roots, since the spreads may differ by many orders of magnitude.
     """
     _, steep, axes = torch.linalg.svd(_root(slopes))
     steep = steep.clamp_min(1e-15 * steep[0] + 1e-30)
     _, sizes, turned = torch.linalg.svd(_root(offsets) @ axes.T * steep)
     directions, spreads, _ = torch.linalg.svd((axes.T / steep) @ turned.T * sizes.sqrt())
-    return directions, spreads.clamp(1e-14, _WIDEST)
+    return directions, spreads.clamp(1e-14, _WIDEST), float(sizes[0].sqrt())
 
 
 def _root(rows: Tensor) -> Tensor:

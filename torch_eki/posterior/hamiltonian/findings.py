@@ -9,8 +9,8 @@ from ...checks.finding import Finding, define
 from .trace import Worth
 
 # Short chains give an R-hat of about 1 + chains / effective draws by chance alone, and many cells have outliers.
-R_HAT = 1.1
-_FEWEST, _FEWEST_ANYWHERE = 200, 50  # effective draws; with 200, a 5 % quantile is off by 0.15 deviations
+_R_HAT, _R_HAT_ANYWHERE = 1.1, 1.2  # of what is watched while the chains run, and of every cell
+_FEWEST, _FEWEST_ANYWHERE = 200, 40  # effective draws; with 200, a 5 % quantile is off by 0.15 deviations
 _DIVERGENT = 0.05  # of all trajectories; the step size is tuned to leave fewer
 _SHORT_DIVERGENT, _SHORT_COUNT = 0.01, 3  # of those with short steps, which should get through anywhere
 _MATTERS = 0.02  # of the posterior's mass
@@ -30,8 +30,9 @@ class Tally(NamedTuple):
 
 def unconverged(worth: Worth, r_hat: Tensor, sizes: Tensor, names: Sequence[str], cut_short: bool) -> Finding | None:
     """Judge the (unknowns,) `r_hat` and effective `sizes` of the named unknowns, and the chains' `worth`."""
-    if (largest := max(float(r_hat.max()), worth.r_hat)) > R_HAT:
-        return Finding("chains_disagree", largest, R_HAT, names[int(r_hat.argmax())], {"cut_short": cut_short})
+    if worth.r_hat > _R_HAT or r_hat.max() > _R_HAT_ANYWHERE:
+        largest = max(float(r_hat.max()), worth.r_hat)
+        return Finding("chains_disagree", largest, _R_HAT, names[int(r_hat.argmax())], {"cut_short": cut_short})
     for size, limit in ((min(worth.alone, worth.typical), _FEWEST), (worth.least, _FEWEST_ANYWHERE)):
         if size < limit:
             return Finding("few_effective_draws", size, limit, names[int(sizes.argmin())], {"cut_short": cut_short})

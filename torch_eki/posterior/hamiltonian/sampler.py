@@ -34,10 +34,11 @@ _CHAINS = (16, 8)  # for few unknowns and for many; each chain pays for its own 
 _LEAST_BUDGET, _LEAST_BATCHES = 2000, 200
 _MOST_CALLS = 60_000  # of the model, each for all chains, when no budget is given
 _HOPELESS = 10  # times what may be spent; a run that would need more ends at once
-_FIRST_WINDOW, _GROWTH, _WINDOW_CALLS = 10, 0.3, 2000  # in transitions; of all so far; the most calls in a window
+_FIRST_WINDOW, _GROWTH, _WINDOW_CALLS = 8, 0.3, 2000  # in transitions; of all so far; the most calls in a window
 _BURN_IN = 1 / 3
-_R_HAT = 1.05  # that the chains run for
-_ALONE, _TYPICAL, _LEAST = (1 / 4, 400), (1 / 10, 250), 100  # effective draws: a share of `draws`, and the fewest
+_R_HAT = 1.08  # that the chains run for
+_ALONE, _TYPICAL, _LEAST = (1 / 4, 400), (1 / 14, 250), 60  # effective draws: a share of `draws`, and the fewest
+_ERROR, _PLENTY = 0.25, 1000  # of a quantile; and the effective draws that end the wait for one that lies in a gap
 _NEARLY_DONE = 0.7  # from this share of them on the metric stays, so that the evidence has draws that it has not seen
 _STRAY = 30.0  # in log density; a chain this far below the others, beyond their own scatter, is caught in a pit
 _EVIDENCE_SOLVES, _SPREAD_SOLVES, _CLOSING_SHARE = 1000, 200, 0.1  # the last of a budget, for both
@@ -58,7 +59,7 @@ class Hamiltonian:
         self.chains: Chains | None = None
         self.metrics: list[Metric] = []
         self.trace, self.tuning = Trace(self.problem.prior, like, method.draws), Tuning()
-        self.worth = Worth(0.0, 0.0, 0.0, math.inf)
+        self.worth = Worth()
         self.tallies: list[list[int]] = []  # one for each transition
         self.fitted_at = self.settled_at = 0  # the transitions at which the metric and the chains were last replaced
         self.search: tuple[float, int] = (0.0, 0)
@@ -75,7 +76,7 @@ class Hamiltonian:
             self._refit()
         acceptance = yield from self._window()
         self.worth, tally = self.trace.worth(), self._tally()
-        diagnostics = {"step_size": self.tuning.size, "steps": self.tuning.steps, "acceptance": acceptance}
+        diagnostics = {"step_size": self.tuning.size, "steps": self._steps, "acceptance": acceptance}
         diagnostics |= {"divergences": tally.divergent, "effective_draws": self.worth.least}
         if math.isfinite(self.worth.r_hat):
             diagnostics["r_hat"] = self.worth.r_hat
@@ -112,6 +113,10 @@ class Hamiltonian:
         self.random.generator.set_state(stored["stream"].cpu())
 
     @property
+    def _steps(self) -> int:
+        return self.tuning.steps(max(each.slowest for each in self.metrics))
+
+    @property
     def _burn_in(self) -> int:
         return max(int(_BURN_IN * self.tuning.made), self.settled_at)
 
@@ -134,12 +139,13 @@ class Hamiltonian:
         alone, typical = (max(share * draws, fewest) for share, fewest in (_ALONE, _TYPICAL))
         agreement = (_R_HAT - 1) / max(worth.r_hat - 1, 1e-9)
         made = len(self.trace) * self.count / draws
-        return min(made, worth.alone / alone, worth.typical / typical, worth.least / _LEAST, agreement)
+        precision = max((_ERROR / worth.error) ** 2, worth.least / _PLENTY)
+        return min(made, worth.alone / alone, worth.typical / typical, worth.least / _LEAST, agreement, precision)
 
     def _stop_reason(self) -> StopReason | None:
         if (share := self._done_share) >= 1:
             return StopReason.CONVERGED
-        if self._calls_left < self.tuning.steps + 1:
+        if self._calls_left < self._steps + 1:
             return StopReason.STALLED if self.method.budget is None else StopReason.BUDGET
         calls = self.model.evaluations / self.count
         hopeless = calls > _MOST_CALLS / _HOPELESS and calls > share * _HOPELESS * (calls + self._calls_left)
@@ -150,21 +156,18 @@ class Hamiltonian:
         assert self.chains is not None
         chains, jumps = self.chains, len(self.metrics) > 1
         growth = min(_GROWTH, 1.1 / max(self._done_share, 0.1) - 1)
-        length = max(_FIRST_WINDOW, min(int(growth * self.tuning.made), _WINDOW_CALLS // self.tuning.steps))
+        length = max(_FIRST_WINDOW, min(int(growth * self.tuning.made), _WINDOW_CALLS // self._steps))
         draws: list[Chains] = []
         times: list[int] = []
-        moves: list[tuple[Tensor, Tensor, Tensor]] = []
         acceptances = []
         for _ in range(length):
-            steps = int(min(self.tuning.steps, self._calls_left - jumps))
-            if steps < self.tuning.steps and times:
+            steps = int(min(self._steps, self._calls_left - jumps))
+            if steps < self._steps and times:
                 break
             moving = hmc.transition(chains, self.metrics, self.tuning.size, max(1, steps), self.random)
             found = yield from self.target.follow(moving)
             kept = [draw for draw in found.draws if self.trace.takes()]
             draws, times = draws + kept, times + [self.tuning.made] * len(kept)
-            if len(moves) < 100:
-                moves.append((chains.points, found.draws[-1].points, found.short))
             chains = found.draws[-1]
             if jumps:
                 chains = yield from self.target.follow(hmc.jump(chains, self.metrics, self.random))
@@ -175,19 +178,7 @@ class Hamiltonian:
             self.tuning = self.tuning.after(*(value / self.count for value in (accepted, *counts[:2])))
         self.chains = chains
         self.trace.extend(draws, times, self._burn_in)
-        self._retime(*map(torch.stack, zip(*moves, strict=True)))
         return sum(acceptances) / len(acceptances)
-
-    def _retime(self, starts: Tensor, ends: Tensor, short: Tensor) -> None:
-        """Tune the trajectories' time by their (n, chains, unknowns) `starts` and `ends`, leaving out the `short`."""
-        trace, moved = self.trace, (starts != ends).any(2) & ~short
-        watched = trace.watched[..., :-1]
-        if len(self.metrics) > 1:  # the distance between modes is for the jumps to cover
-            centres = trace.watch(torch.stack([each.mean for each in self.metrics]))
-            watched = watched - centres[self._nearest(trace.points.flatten(0, 1))].view_as(watched)
-        if len(watched) > 1 and moved.any():
-            squares = trace.watch((ends - starts)[moved]).square().mean(0)
-            self.tuning = self.tuning.turned(1 - squares / (2 * watched.var(0).mean(0)), trace.alone, trace.blocks)
 
     def _refit(self) -> None:
         """Fit each mode's metric to the draws near it, and bring back the chains that are caught far below the rest."""
@@ -252,7 +243,7 @@ class Hamiltonian:
 
         r_hat, sizes = points.new_full((target.unknowns,), math.inf), points.new_zeros(target.unknowns)
         if len(trace) >= 4:
-            r_hat, bulk, tail = convergence(trace.scores(trace.points))
+            r_hat, bulk, tail, _ = convergence(trace.scores(trace.points))
             sizes = bulk.minimum(tail)
         noise = self.problem.noise.unknowns
         names = (*self.problem.prior.names, *(noise.names if noise else ()))

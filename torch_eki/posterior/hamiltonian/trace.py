@@ -27,12 +27,14 @@ class Worth:
         typical: The least harmonic mean over a larger block; infinite if there is none.
         least: The least of anything, the log density included.
         r_hat: The largest R-hat of anything.
+        error: The largest standard error of a 5 or 95 % quantile, in posterior standard deviations.
     """
 
-    alone: float
-    typical: float
-    least: float
-    r_hat: float
+    alone: float = 0.0
+    typical: float = 0.0
+    least: float = 0.0
+    r_hat: float = math.inf
+    error: float = math.inf
 
 
 class Trace:
@@ -110,12 +112,12 @@ class Trace:
     def worth(self) -> Worth:
         """Judge the watched quantities."""
         if len(self) < 8:
-            return Worth(0.0, 0.0, 0.0, math.inf)
-        r_hat, bulk, tail = convergence(self.watched)
+            return Worth()
+        r_hat, bulk, tail, error = convergence(self.watched)
         sizes = bulk.minimum(tail).cpu()
         typical = min((1 / float((1 / sizes[block]).mean()) for block in self.blocks), default=math.inf)
         alone = float(sizes[self.alone].min()) if self.alone else math.inf
-        return Worth(alone, typical, float(sizes.min()), float(r_hat.max()))
+        return Worth(alone, typical, float(sizes.min()), float(r_hat.max()), float(error[:-1].max()))
 
     def state_dict(self) -> dict[str, Any]:
         names = ("points", "gradient", "watched", "times", "stride", "offered")
