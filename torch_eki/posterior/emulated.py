@@ -11,6 +11,7 @@ from torch import Tensor
 from ..arguments import check_integer
 from ..randomness import RandomStream
 from ..results.stop_reason import StopReason
+from ..sampling.smc import Particles
 from ..solving.kept import usable_solves
 from ..solving.model import Solving, TrueModel
 from . import findings
@@ -145,7 +146,7 @@ class Emulated:
             density.append(cloud.density[rows])
         order, dimension = random.uniform(draws).argsort(), self.model.problem.prior.dimension
         heaviest, self._patches = shares.index(max(shares)), patches
-        anomalies = patches[heaviest].emulator.anomalies(clouds[heaviest].points[:, :dimension])
+        anomalies = patches[heaviest].density.anomalies(clouds[heaviest].points[:, :dimension])
         cut = sum(share * _cut_share(patch) for patch, share in zip(patches, shares, strict=True))
         found = [
             findings.unconfirmed(stop, [p.errors for p in untested], search.roughness.size),
@@ -162,6 +163,7 @@ class Emulated:
             stop,
             found,
             search.best.settled and search.best.model.held_back,
+            _evidence(patches, clouds),
         )
 
     def _progress(self, latent: Tensor, spread: float, error: float | None = None) -> Progress:
@@ -170,6 +172,17 @@ class Emulated:
 
     def _stream(self, name: str) -> RandomStream:
         return RandomStream(self.seed, name, self.model.problem.device)
+
+
+def _evidence(patches: list[Patch], clouds: list[Particles]) -> tuple[float, float]:
+    """Return the log evidence of all `patches` and its error, from their `clouds`."""
+    shares, highest = _shares([cloud.evidence for cloud in clouds]), max(cloud.evidence for cloud in clouds)
+    variances = [
+        cloud.variance + min(patch.errors[-1:] or [1.0]) ** 2 for patch, cloud in zip(patches, clouds, strict=True)
+    ]
+    variance = sum(share**2 * variance for share, variance in zip(shares, variances, strict=True))
+    # The density lacks the latent prior's constant.
+    return highest - math.log(max(shares)) - clouds[0].points.shape[1] / 2 * math.log(math.tau), math.sqrt(variance)
 
 
 def _shares(evidences: list[float]) -> list[float]:
@@ -189,4 +202,4 @@ def _cut_share(patch: Patch) -> float:
     if not patch.walls.regions:
         return 0.0
     points = patch.sample(PARTICLES, walled=False).points
-    return float(patch.walls.outside(points[:, : len(patch.cloud.center)]).double().mean())
+    return float(patch.walls.outside(points[:, : len(patch.cloud.mean)]).double().mean())

@@ -54,15 +54,15 @@ class Exact:
         elif self.steps >= _MOST_STEPS or room < 1 or self._complete:
             return (yield from self._finish(self.particles, room))
         else:
-            particles = smc.reweight(self.particles, _prior_density, self.random)
-            effort = _FINAL if particles.power == 1 else _ON_THE_WAY
-            moves = smc.move(particles, _prior_density, replace(effort, most=int(min(effort.most, room))), self.random)
+            efforts = [replace(effort, most=int(min(effort.most, room))) for effort in (_ON_THE_WAY, _FINAL)]
+            moves = smc.step(self.particles, smc.standard_normal, efforts[0], efforts[1], self.random)
             try:
                 points = next(moves)
                 while True:
                     points = moves.send((yield from self.log_density(points)))
             except StopIteration as stop:
                 particles = stop.value
+            effort = _FINAL if particles.power == 1 else _ON_THE_WAY
             cut = room < effort.most and particles.memory >= effort.memory
             self.particles, self.steps = replace(particles, memory=1.0) if cut else particles, self.steps + 1
         assert self.particles is not None
@@ -76,7 +76,7 @@ class Exact:
         parts = []
         for some in points.split(rows):
             residuals = self.problem.residuals((yield from self.model.solve(some[:, : self.dimension]))[0])
-            parts.append(self.likelihood.log_density(residuals, some[:, self.dimension :]) + _prior_density(some))
+            parts.append(self.likelihood.log_density(residuals, some[:, self.dimension :]) + smc.standard_normal(some))
             if (highest := float(parts[-1].max())) > self.best[0]:
                 self.best = highest, residuals[int(parts[-1].argmax())].clone()
         return torch.cat(parts)
@@ -109,9 +109,5 @@ class Exact:
         assert self.best[1] is not None
         points, density = particles.points[rows], particles.density[rows]
         anomalies = (outputs - outputs.mean(0)) / math.sqrt(max(1, len(outputs) - 1))
-        return Outcome(points, density, anomalies, self.best[1], stop, [warning])
-
-
-def _prior_density(points: Tensor) -> Tensor:
-    """Return the (n,) standard-normal log density of (n, d) `points`, up to a constant."""
-    return -0.5 * points.square().sum(1)
+        evidence = (particles.evidence, math.sqrt(particles.variance)) if particles.power == 1 else None
+        return Outcome(points, density, anomalies, self.best[1], stop, [warning], evidence=evidence)

@@ -8,9 +8,11 @@ from torch import Tensor
 
 from ..randomness import RandomStream
 from ..sampling import smc
+from ..sampling.gaussian import Gaussian
 from ..sampling.proposal import Mixture, Ridge
 from ..solving.model import Solving
-from .emulator import FIRST_CHOICE, Cloud, Emulator
+from ..surrogates.emulator import FIRST_CHOICE
+from .emulator import EmulatedDensity
 from .ledger import Ledger, Solve
 from .search.minimum import Minimum
 from .walls import Walls
@@ -25,7 +27,6 @@ _DRIFT = 0.45  # the most that a refit may move a quantile, in standard deviatio
 _PROBE_REACH = 3.7  # in standard deviations along a ridge
 _WIDER = 2.5
 _JUDGES = 60
-_MOST_STEPS = 30
 _ROUND, _FINAL = smc.Effort(3, 24, 0.35), smc.Effort(8, 90, 0.1)
 
 
@@ -39,7 +40,7 @@ class Patch:
     """
 
     particles: smc.Particles
-    emulator: Emulator
+    density: EmulatedDensity
 
     def __init__(self, ledger: Ledger, mode: Minimum, rivals: Tensor, random: RandomStream) -> None:
         self.ledger, self.mode, self.rivals, self.random = ledger, mode, rivals, random
@@ -49,11 +50,11 @@ class Patch:
         self._tested: list[Solve] = []
         self._choice = FIRST_CHOICE
         model = mode.model
-        self.cloud = Cloud(model.solve.latent, model.directions, model.curvatures.rsqrt())
+        self.cloud = model.gaussian
         curvatures, directions = ledger.likelihood.curvature(model.residuals, model.solve.noise)
         spreads, directions = (
             torch.cat([self.cloud.spreads, curvatures.rsqrt()]),
-            torch.block_diag(model.directions, directions),
+            torch.block_diag(self.cloud.directions, directions),
         )
         self._first = torch.cat([model.solve.latent, model.solve.noise]), directions, spreads
         self.proposal = self._around_mode(1.0)
@@ -64,16 +65,16 @@ class Patch:
 
     def refit(self) -> None:
         """Fit the emulator to all solves so far, and sample it."""
-        self.emulator = Emulator(self.ledger, self.mode, self.cloud, self._judges(), self._choice)
-        self._choice = self.emulator.choice
+        self.density = EmulatedDensity(self.ledger, self.cloud, self.mode.stencil, self._judges(), self._choice)
+        self._choice = self.density.emulator.choice
         if self.walls.regions:
             self.walls.place(self._good(), self.cloud)
         self._adopt(self.sample(PARTICLES, _ROUND))
         if self.passed:
             # Moves creep along a thin ridge. Tempering from far outside the draws finds the rest of it.
             points = self.particles.points
-            whole = Cloud.of(points)
-            wide = Ridge.gaussian(whole.center, whole.directions, (_WIDER * whole.spreads).clamp_max(1.5))
+            whole = Gaussian.of(points)
+            wide = Ridge.gaussian(whole.mean, whole.directions, (_WIDER * whole.spreads).clamp_max(1.5))
             found = self.sample(PARTICLES, _ROUND, Mixture([wide], points.new_ones(1)))
             if _drifts(points, found.points) and found.evidence > self.particles.evidence - 0.3:
                 self._adopt(found)
@@ -82,15 +83,15 @@ class Patch:
         if self.errors and _drifts(self.particles.points, particles.points):
             self.passes = min(self.passes, PASSES - 1)  # the test saw only where the earlier draws lay
         self.particles, points = particles, particles.points
-        self.cloud, self.proposal = Cloud.of(points[:, : len(self.cloud.center)]), Mixture.fit(points)
+        self.cloud, self.proposal = Gaussian.of(points[:, : len(self.cloud.mean)]), Mixture.fit(points)
 
     def log_density(self, points: Tensor, walled: bool = True) -> Tensor:
         """Return the (n,) emulated log density of (n, parameters + noise) `points`; minus infinity off the patch."""
-        latent = points[:, : len(self.cloud.center)]
+        latent = points[:, : len(self.cloud.mean)]
         barred = self.walls.outside(latent) & walled
         if len(self.rivals):
             barred |= torch.cdist(latent, self.rivals).amin(1) < (latent - self.mode.model.solve.latent).norm(dim=1)
-        return self.emulator.log_density(points).masked_fill(barred, -math.inf)
+        return self.density(points).masked_fill(barred, -math.inf)
 
     def sample(
         self, count: int, effort: smc.Effort = _FINAL, start: Mixture | None = None, walled: bool = True
@@ -99,29 +100,22 @@ class Patch:
         target = functools.partial(self.log_density, walled=walled)
         start = start or self.proposal
         for width in (1.0, 0.1, 1e-3, 1e-6, 1e-9):
-            points, base = start.sample(count, self.random), start.log_density
-            particles = smc.Particles(points, target(points))
-            if particles.density.isfinite().sum() >= 0.05 * count:
+            points = start.sample(count, self.random)
+            if target(points).isfinite().sum() >= 0.05 * count:
                 break
             start = self._around_mode(width)  # a new wall has cut the draws off, but it never cuts off the mode
-        for _ in range(_MOST_STEPS):
-            particles = smc.reweight(particles, base, self.random)
-            moves = smc.move(particles, base, effort if particles.power == 1 else smc.HURRIED, self.random)
-            particles = smc.evaluate(moves, target)
-            if particles.power == 1:
-                break
-        return particles
+        return smc.evaluate(smc.temper(points, start.log_density, effort, self.random), target)
 
     def test(self) -> Solving[None]:
         """Solve the draws where the emulator is least sure, and some points beyond them. Compare the densities."""
-        dimension, particles = len(self.cloud.center), self.particles
+        dimension, particles = len(self.cloud.mean), self.particles
         count = max(_LEAST_TESTS, dimension, len(self._tested) // 5)
         count += -count % self.ledger.batch
         draws, probes = particles.points.unique(dim=0), self._probes()
         beyond = min(len(probes), count // 4)
         candidates = torch.cat([draws, probes])
         counts = [(slice(len(draws)), count - beyond), (slice(len(draws), None), beyond)]
-        points = candidates[self.emulator.least_known(candidates[:, :dimension], counts)]
+        points = candidates[self.density.emulator.least_known(candidates[:, :dimension], counts)]
         solves = yield from self.ledger.solve(points[:, :dimension], risky=bool(self.walls.regions))
         lost = yield from self._explain_failures([solve for solve in solves if not self._usable(solve)])
 
@@ -134,7 +128,7 @@ class Patch:
             # Far below the draws' densities, neither value matters.
             floor = particles.density.min() - 2
             gaps = (true - 0.5 * points.square().sum(1)).clamp_min(floor)
-            gaps -= self.emulator.log_density(points).clamp_min(floor)
+            gaps -= self.density(points).clamp_min(floor)
             # A draw that the model rejects costs no more than its own mass, while mass that was missed has no bound.
             error = float(torch.where(gaps < 0, gaps.expm1(), gaps).square().mean().sqrt())
         self.errors.append(error)
@@ -150,7 +144,7 @@ class Patch:
 
     def _probes(self) -> Tensor:
         """Return (n, parameters + noise) points past the ends of each ridge, where the emulator may have cut it."""
-        probes, dimension = [], len(self.cloud.center)
+        probes, dimension = [], len(self.cloud.mean)
         for ridge in self.proposal.ridges:
             straight = 0.4 * self.random.normal(48, len(ridge.center))
             for row in range(len(straight)):
@@ -190,7 +184,7 @@ class Patch:
     def _judges(self) -> list[Solve]:
         """Return the latest test solves that lie about where the posterior now does."""
         radius = float(self.cloud.spreads.norm())
-        return [s for s in self._tested if (s.latent - self.cloud.center).norm() <= 5 * radius][-_JUDGES:]
+        return [s for s in self._tested if (s.latent - self.cloud.mean).norm() <= 5 * radius][-_JUDGES:]
 
 
 def _drifts(before: Tensor, after: Tensor) -> bool:

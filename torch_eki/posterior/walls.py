@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .emulator import Cloud
+from ..sampling.gaussian import Gaussian
 from .ledger import Solve
 
 
@@ -24,7 +24,7 @@ class Walls:
             beyond |= latent @ normal > offset
         return beyond
 
-    def extend(self, failed: Solve, good: Tensor, cloud: Cloud) -> bool:
+    def extend(self, failed: Solve, good: Tensor, cloud: Gaussian) -> bool:
         """Put `failed` behind a wall that stands, if one plane can still part them from the (n, parameters) `good`."""
         for region in self.regions:
             if _plane([*region, failed], good, cloud) is not None:
@@ -32,14 +32,14 @@ class Walls:
                 return True
         return False
 
-    def place(self, good: Tensor, cloud: Cloud) -> None:
+    def place(self, good: Tensor, cloud: Gaussian) -> None:
         """Set each wall midway between its region and the (n, parameters) `good` points. Drop those that cannot be."""
         planes = [_plane(region, good, cloud) for region in self.regions]
         self.regions = [region for region, plane in zip(self.regions, planes, strict=True) if plane is not None]
         self._planes = [plane for plane in planes if plane is not None]
 
 
-def _plane(region: list[Solve], good: Tensor, cloud: Cloud) -> tuple[Tensor, Tensor] | None:
+def _plane(region: list[Solve], good: Tensor, cloud: Gaussian) -> tuple[Tensor, Tensor] | None:
     """Return the (parameters,) normal and the offset of the plane that bisects the gap between two convex hulls."""
     from scipy.optimize import nnls
 
@@ -51,5 +51,5 @@ def _plane(region: list[Solve], good: Tensor, cloud: Cloud) -> tuple[Tensor, Ten
     near, far = (solved @ gap).max(), (bad @ gap).min()
     if not far - near > 1e-4 * np.linalg.norm(gap):
         return None
-    normal = (cloud.directions / cloud.spreads) @ cloud.center.new_tensor(gap)
-    return normal, float(near + far) / 2 + cloud.center @ normal
+    normal = (cloud.directions / cloud.spreads) @ cloud.directions.T @ cloud.mean.new_tensor(gap)
+    return normal, float(near + far) / 2 + cloud.mean @ normal

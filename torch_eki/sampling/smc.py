@@ -20,8 +20,8 @@ Sampling: TypeAlias = Generator[Tensor, Tensor, T]
 LogDensity: TypeAlias = Callable[[Tensor], Tensor]
 
 _KEPT_SHARE = 0.5  # of the effective sample size, in a step
-_LOCAL_ACCEPTANCE = 0.3
-_MOVES_PER_FIT = 6
+_LOCAL_ACCEPTANCE = 0.3  # about the best for a random walk
+_MOVES_PER_FIT = 6  # a fit of the proposal costs about as much as so many moves on an emulator
 # Down a funnel, particles soon forget where they began while the whole cloud is still on its way. So their median
 # density must also stand still over the later half of the moves, to within this many of its absolute deviations.
 _DRIFT = 0.25
@@ -46,10 +46,11 @@ class Particles:
     Attributes:
         points: (n, d).
         density: (n,) the target's log density there.
-        evidence: The logarithm of that product's integral.
+        evidence: The logarithm of that product's integral, and `variance` its variance if the moves have mixed.
         stride: The step of local moves.
         memory: The largest rank correlation, of a coordinate or the density, across the latest step's moves;
             1 if the cloud was still drifting.
+        steps: How often the power was raised.
     """
 
     points: Tensor
@@ -58,6 +59,8 @@ class Particles:
     evidence: float = 0.0
     stride: float = 0.5
     memory: float = 0.0
+    variance: float = 0.0
+    steps: int = 0
 
 
 def evaluate(sampling: Sampling[T], target: LogDensity) -> T:
@@ -68,6 +71,31 @@ def evaluate(sampling: Sampling[T], target: LogDensity) -> T:
             points = sampling.send(target(points))
     except StopIteration as stop:
         return stop.value
+
+
+def temper(
+    points: Tensor, base: LogDensity, final: Effort, random: RandomStream, on_the_way: Effort = HURRIED, most: int = 30
+) -> Sampling[Particles]:
+    """Carry (n, d) draws of a normalised `base` to the target in at `most` so many steps, and integrate the target."""
+    particles = Particles(points, (yield points))
+    for _ in range(most):
+        particles = yield from step(particles, base, on_the_way, final, random)
+        if particles.power == 1:
+            break
+    return particles
+
+
+def step(
+    particles: Particles, base: LogDensity, on_the_way: Effort, final: Effort, random: RandomStream
+) -> Sampling[Particles]:
+    """Raise the power once and move the particles, with the `final` effort if they have reached the target."""
+    particles = reweight(particles, base, random)
+    return (yield from move(particles, base, final if particles.power == 1 else on_the_way, random))
+
+
+def standard_normal(points: Tensor) -> Tensor:
+    """Return the (n,) standard-normal log density of (n, d) `points`, without its constant."""
+    return -0.5 * points.square().sum(1)
 
 
 def reweight(particles: Particles, base: LogDensity, random: RandomStream) -> Particles:
@@ -91,6 +119,8 @@ def reweight(particles: Particles, base: LogDensity, random: RandomStream) -> Pa
         density=particles.density[rows],
         power=1.0 if rise >= 1 - particles.power else particles.power + rise,
         evidence=particles.evidence + float(weights.logsumexp(0)) - math.log(count),
+        variance=particles.variance + float(weights.softmax(0).square().sum()) - 1 / count,
+        steps=particles.steps + 1,
     )
 
 

@@ -16,8 +16,9 @@ from torch import Tensor
 from ...problem.priors.prior import Prior, extent
 from ...problem.problem import InverseProblem
 from ...randomness import RandomStream
+from ...sampling.gaussian import Gaussian
 from ...solving.model import Solving
-from .emulator import Emulator, Gaussian, condensed, correction, emulate, nearest, sample
+from .emulator import Emulator, condensed, correction, emulate, main_axes, nearest, sample
 
 _MOST_PARAMETERS = 40  # beyond, the sampler's own error would pass for the answer's
 LEVELS = (0.05, 0.5, 0.95)
@@ -168,7 +169,7 @@ class SpreadTest:
     ) -> None:
         self.problem, self.solve, self.points, self.random = problem, solve, answer, random
         self.mean, self.gaussian, self.prediction = answer.mean(0), gaussian, prediction
-        self.answer = Gaussian.fit(answer) if comparable(answer) else None
+        self.answer = Gaussian.of(answer) if comparable(answer) else None
 
     def of_true_solves(self, latent: Tensor, outputs: Tensor) -> Solving[Verdict]:
         """Test with the last members, (n, parameters) `latent`, and their true (n, observations) `outputs`."""
@@ -233,7 +234,7 @@ class SpreadTest:
     def _ends(self) -> Tensor:
         """Return (4, parameters) points at both ends of the answer's two main axes."""
         if self.answer is not None:
-            axes = self.answer.factor[:2]
+            axes = main_axes(self.answer)[0][:2]
         else:
             spread = (self.points - self.mean) / math.sqrt(len(self.points) - 1)
             axes = self.random.normal(2, len(spread)) @ spread / math.sqrt(min(spread.shape))
@@ -261,7 +262,7 @@ class SpreadTest:
     ) -> Comparison:
         """Stand in for true solves with the surrogate's, corrected by the few that there are."""
         assert self.answer is not None
-        points = self.answer.latent(_STAND_IN_REACH * self.random.normal(_STAND_INS, len(self.mean)))
+        points = self.answer.unwhiten(_STAND_IN_REACH * self.random.normal(_STAND_INS, len(self.mean)))
         if last is not None:  # half of them follow the posterior as far as it is known
             moved = last.draws[:: 2 * len(last.draws) // _STAND_INS]
             points[: len(moved)] = moved + (points[: len(moved)] - self.mean) / 3

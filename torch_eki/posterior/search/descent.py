@@ -51,14 +51,14 @@ class Descent:
                 return None
             # The emulator takes over within the posterior, and a descent that cannot catch up is not worth finishing.
             arrived = promise < 0.1 * (dimension + 2) or radius < 0.3 * self.finest
-            arrived |= crashes >= _CRASHES and radius < float(model.curvatures[-1] ** -0.5)
+            arrived |= crashes >= _CRASHES and radius < float(model.gaussian.spreads[-1])
             hopeless = promise < (0.25 if fresh else 0.05) * (here.cost - best - NEGLIGIBLE)
             if not known and not finish and promise < 0.05 * here.cost and ledger.quality().lost:
                 hopeless = True  # other starts come first
             if (fresh and hopeless) or (arrived and (fresh or (0.6 < ratio < 1.5 and self._fits(here)))):
                 return Minimum(model, stencil, arrived)
             if not fresh and (arrived or hopeless or failures >= 3 + dimension // 6):
-                width = _STENCIL * float(model.curvatures[0] ** -0.5)
+                width = _STENCIL * float(model.gaussian.spreads[0])
                 model, stencil = yield from self._measure(here, width, risky=crashes > 1)
                 failures, fresh = 0, True
                 continue

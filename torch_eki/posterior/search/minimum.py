@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ...problem.noise.likelihood import Weights
+from ...sampling.gaussian import Gaussian
 from ...solving.model import Solving
 from ..ledger import Ledger, Solve
 
@@ -21,15 +22,14 @@ class Quadratic:
     Attributes:
         residuals: (present,) at the solve; `slopes` are their (parameters, present) derivatives.
         weights: Bring both to unit noise.
-        curvatures: (parameters,) ascending eigenvalues of the Hessian, with their columns in `directions`.
+        gaussian: Has the inverse of the Hessian for its covariance, and the solve for its mean.
     """
 
     solve: Solve
     residuals: Tensor
     slopes: Tensor
     weights: Weights
-    curvatures: Tensor
-    directions: Tensor
+    gaussian: Gaussian
 
     @classmethod
     def at(cls, ledger: Ledger, solve: Solve, slopes: Tensor) -> "Quadratic":
@@ -38,18 +38,18 @@ class Quadratic:
         # Singular values keep the flat directions that the Hessian of very exact data would round away.
         factor = torch.linalg.qr(weights(slopes).nan_to_num(0, 0, 0).T, mode="r").R
         _, values, directions = torch.linalg.svd(torch.cat([factor, torch.diag(torch.ones_like(solve.latent))]))
-        return cls(solve, residuals, slopes, weights, values.flip(0) ** 2, directions.flip(0).T)
+        return cls(solve, residuals, slopes, weights, Gaussian(solve.latent, directions.flip(0).T, 1 / values.flip(0)))
 
     @property
     def spreads(self) -> Tensor:
         """(parameters,) marginal standard deviations of the Gaussian."""
-        return (self.directions.square() / self.curvatures).sum(1).sqrt()
+        return self.gaussian.std
 
     @property
     def promise(self) -> float:
         """How far the cost would fall in a full step."""
         newton = self.step(self.solve.latent, self.residuals)
-        return 0.5 * float((newton @ self.directions).square() @ self.curvatures)
+        return 0.5 * float(self.gaussian.whiten(self.solve.latent + newton).square().sum())
 
     @property
     def held_back(self) -> bool:
@@ -67,7 +67,7 @@ class Quadratic:
     def step(self, latent: Tensor, residuals: Tensor) -> Tensor:
         """Return the (parameters,) full step from a (parameters,) `latent` point with (present,) `residuals`."""
         gradient = self.weights(self.slopes) @ self.weights.residuals(residuals) + latent
-        return -self.directions @ (gradient @ self.directions / self.curvatures)
+        return -self.gaussian.directions @ (gradient @ self.gaussian.directions * self.gaussian.spreads**2)
 
     def changes(self, latent: Tensor, residuals: Tensor) -> tuple[Tensor, Tensor]:
         """Return the true and the linear (present,) change of the weighted residuals, to a point as for `step`."""
@@ -94,7 +94,7 @@ class Minimum:
     @property
     def log_mass(self) -> float:
         """Laplace's estimate, up to a constant."""
-        return -self.cost - 0.5 * float(self.model.curvatures.log().sum())
+        return self.model.gaussian.log_volume - self.cost
 
     def attracts(self, solve: Solve, residuals: Tensor, newton: Tensor | None = None) -> bool:
         """Say whether `solve` lies in this basin, by its (present,) `residuals` or its (parameters,) full step."""
@@ -115,9 +115,8 @@ def connected(ledger: Ledger, low: Minimum, high: Minimum) -> Solving[bool]:
     model = low.model
     chord = high.model.solve.latent - model.solve.latent
     point = model.solve.latent + chord / 2
-    normal = model.directions @ (
-        chord @ model.directions * model.curvatures
-    )  # halfway is meant in the posterior's metric
+    # Halfway is meant in the posterior's metric.
+    normal = model.gaussian.directions @ (chord @ model.gaussian.directions / model.gaussian.spreads**2)
     for _ in range(3):
         (solve,) = yield from ledger.solve(point[None])
         if not solve.usable_beside(model.solve):
@@ -126,7 +125,7 @@ def connected(ledger: Ledger, low: Minimum, high: Minimum) -> Solving[bool]:
             return True
         step = model.step(point, ledger.residuals([solve])[0])
         step = step - chord * (step @ normal) / (chord @ normal)
-        gain = 0.5 * float((step @ model.directions).square() @ model.curvatures)
+        gain = 0.5 * float(model.gaussian.whiten(model.solve.latent + step).square().sum())
         if not gain > 0.7 * (solve.cost - high.cost - _PASS):
             return False
         point = point + step
