@@ -38,6 +38,8 @@ FILES = {
     "first, and the other has units": TABLE + "\ntime,temp,ph\ns,K,1/1\n0,20,7\n",
     "first, and the other's headings are numbers": TABLE + "\nMinute,400,500\n0,0.1,0.2\n",
     "first, and the other has its own delimiter": TABLE + "\nnm;abs\n400;0,1\n",
+    "first, and a plate's map follows": "time\tconc\tA2\n0\t1.2\t1\n5\t0.4\t1\n\nResults\n\t1\t2\nA\t0.5\t0.6\tMax V\n",
+    "a word before the headings": "2 Observations\nData:  time  conc\n  0  1.2\n  5  0.4\n",
     "around another table": "time,conc\n0,1.2\n\ntime,temp\n0,20\n\ntime,conc\n5,0.4\n",
     "commented headers": "# time conc\n0 1.2\n5 0.4\n\n# time temp\n0 20\n",
     "indented tables among settings": "GAIN\tQUANT\t5\nA\tTABLE\t2\n\tPt\tTime\tConc\n\t#\ts\tmg\n\t0\t0\t1.2\n"

@@ -16,6 +16,7 @@ ROWS = "sample,time,conc\ns1,0,1.2\ns2,5,0.4\ns3,10,0.2\n"
     [
         "Mean,5,0.6\nSD,5,0.53",
         "\nTotal,,1.8",
+        "count,3,3\nmean,5,0.6\nstd,5,0.529\nmin,0,0.2\n25%,2.5,0.3\n50%,5,0.4\n75%,7.5,0.8\nmax,10,1.2",
         "Mittelwert,5,0.60",
         "Min,0,0.2\nMax,10,1.2\nAverage:,5,0.6\nSEM,2.9,0.31\nn,3,3\nCV %,100,88.2",
     ],

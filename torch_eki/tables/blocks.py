@@ -156,7 +156,10 @@ def _is_aside(lines: Lines, index: int, first: int, last: int) -> bool:
     if lines.table.from_program and index > last:
         return True  # if it was a row that was cut short, the outputs are too few
     between = range(index + 1, first) if index < first else range(index - 1, last, -1)
-    return lines.is_remark(index) and any(lines.kinds[i] in (Kind.BLANK, Kind.TEXT) for i in between)
+    apart = {lines.kinds[i] for i in between} & {Kind.BLANK, Kind.TEXT}
+    if len(apart) == 2 and index > last and lines.lacks_an_input(index):
+        return True  # it stands under a title of its own, and so may hold any numbers
+    return bool(apart) and lines.is_remark(index)
 
 
 def _is_message(lines: Lines, index: int) -> bool:

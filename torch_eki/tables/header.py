@@ -26,6 +26,7 @@ from .times import is_time
 _SEARCH_LINES = 100_000  # a log or another table may come first
 _NEAR_LINES = 1000  # further down, a header must have all the names on one line
 _SAMPLE_LINES = 50
+_LEAD_IN = re.compile(r"\s*\w+:\s")  # as in "Data:  y  x"
 
 
 class NoHeader(Refusal):
@@ -83,9 +84,11 @@ class Search:
 
     def _preamble(self, layout: Layout) -> range:
         """The lines down to the last one without a number that comes before the first faultless row."""
-        table, stop = self.table, 0
-        for index in table.uncommented(0, _NEAR_LINES):
-            if self._count_fitting(layout, [index], self.text):
+        table, stop, near = self.table, 0, list(self.table.uncommented(0, _NEAR_LINES))
+        # If the inputs prove to be numbers, "14 Observations" is no row.
+        numeric = self.text and 2 * self._count_fitting(layout, near, ()) > self._count_fitting(layout, near, self.text)
+        for index in near:
+            if self._count_fitting(layout, [index], () if numeric else self.text):
                 return range(stop)
             if not count_numbers(table.lines[index], times=True)[0]:
                 stop = index + 1
@@ -105,7 +108,11 @@ class Search:
             texts = [line if marked else re.sub(r"^(\t*)[#%!]+ *(?=\w)", r"\1", line)]
         else:
             line = line[comment.end() :] if comment else line
-            texts = [line, END_COMMENT.split(line)[0], *(line.split(":", 1)[1:] if comment else [])]
+            texts = [
+                line,
+                END_COMMENT.split(line)[0],
+                *(line.split(":", 1)[1:] if comment or _LEAD_IN.match(line) else []),
+            ]
             texts += [quoted[1]] if (quoted := re.fullmatch(r'\s*"([^"]*)"\s*', line)) else []
         for text in dict.fromkeys(texts):
             for delimiter in self.table.delimiters:

@@ -100,6 +100,11 @@ class Lines:
             return worded and numbers < max(2, len(self._numeric) - 1)
         return words > 0 and numbers < max(1, len(self._telling) - len(self.wanted.times))
 
+    def lacks_an_input(self, index: int) -> bool:
+        """Whether a line has the cells of a row, but not even a digit for one of its inputs."""
+        cells = self.cells(index)
+        return self.picked[index] is not None and any(not re.search(r"\d", cells[i]) for i in self._inputs)
+
     def lacks_only_numbers(self, index: int) -> bool:
         """Whether text could be a row with a word for its measurement, as in "A,trace"."""
         cells = self.cells(index)

@@ -38,6 +38,8 @@ _SHORT_WORDS = {
     "variance": "var(iance)?",
     "coefficient of variation": r"%? ?(cv|rsd) ?\(?%?\)?",
     "count": "n",
+    "quartile": "(25|50|75) ?%|q[13]",
+    "sum": "[σ∑]",  # the first is Σ, in lower case
 }
 _NAMES = [
     *((name, True, re.compile(rf"({words})[.:]?")) for name, words in _WORDS.items()),
@@ -148,6 +150,7 @@ def _statistics(values: np.ndarray) -> dict[str, list[float]]:
         "variance": [*deviations**2],
         "coefficient of variation": [deviations[0] / mean, 100 * deviations[0] / mean],
         "median": [float(np.median(values))],
+        "quartile": [*np.percentile(values, [25, 50, 75])],
         "minimum": [values.min()],
         "maximum": [values.max()],
         "count": [len(values)],
