@@ -1,5 +1,6 @@
 """What report.md and the CSV files say, and that a user's text stays text in them."""
 
+import csv
 import html
 import json
 import re
@@ -66,3 +67,17 @@ def test_a_table_that_cannot_be_finished_leaves_no_cut_file(tmp_path):
     with pytest.raises(OSError, match="No space.*draws.csv"):
         write_csv(tmp_path / "draws.csv", ["α"], rows())
     assert not list(tmp_path.iterdir())
+
+
+def test_the_fit_marks_censored_readings_and_the_log_accounts_for_the_file(cli):
+    Path("model.py").write_text("def f(level, time): return level + 0 * time")
+    Path("lab.csv").write_text("Run 7\ntime,conc\n0,1.1\n1,\n2,ND\n3,>0.9\n")
+    Path("p.yaml").write_text(
+        "problem: {model: {function: 'model.py:f'}, priors: {level: {distribution: normal, loc: 1, scale: 1}},\n"
+        "  data: {file: lab.csv, inputs: time, value: conc}, noise: {std: 0.2, censored: {below: 1}}}"
+    )
+    printed = cli("p.yaml", "figures=false", "hydra.run.dir=r")
+    assert "took 4 rows, from lines 3-6.\n  Left out line 1 (above the table): 'Run 7'" in printed
+    with open("r/fit.csv", encoding="utf-8-sig") as file:
+        rows = [(row["observed"], float(row["censored"])) for row in csv.DictReader(file)]
+    assert rows == [("1.1", 0), ("", 0), ("1.0", -1), ("0.9", 1)]

@@ -60,6 +60,7 @@ def test_times_in_two_forms_and_no_order_are_refused(minutes):
         ([22, 23, 0, 1], None, [22, 23, 24, 25]),
         ([1, 0, 23, 22], None, [25, 24, 23, 22]),
         ([23, 23, 1, 1], "abab", [23, 23, 25, 25]),
+        ([22, 23, 1, 2], "abcd", [22, 23, 25, 26]),
         ([23, 1, 0, 2], "aabb", [23, 25, 24, 26]),
         ([23, 1, 23, 1], None, [23, 25, 23, 25]),
         ([8, 14, 20, 2, 8, 14, 20, 2], None, list(range(8, 51, 6))),
@@ -75,6 +76,8 @@ def test_a_clock_that_starts_again_may_be_another_series(minutes, table):
     assert minutes(cells, sites="aaaabbbb") == [0, 360, 720, 1080] * 2
     with pytest.warns(UserWarning, match="line 6: .*after midnight.*as written"):
         assert minutes(cells) == [0, 360, 720, 1080] * 2
+    with pytest.warns(UserWarning, match="line 4: .*after midnight.*as written"):
+        assert minutes(["14:00", "18:00", "8:00", "10:00"]) == [840, 1080, 480, 600]
     found = table("day,time,conc\n2024-03-01,23:00,1\n2024-03-02,1:00,2", inputs=["day", "time"])
     assert found["time"][1] == dt.timedelta(hours=1)
 

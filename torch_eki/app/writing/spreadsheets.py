@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ...results import bands, estimates, export, fields
@@ -36,9 +37,9 @@ def write_draws(path: Path, result: Result) -> None:
 
 
 def write_fit(path: Path, case: Case, result: Result) -> None:
-    """Write a row an observation, missing ones included."""
+    """Write a row an observation, missing ones included. A censored one holds its limit, and is marked as that."""
     problem = case.problem
-    values = {
+    values: dict[str, Tensor | None] = {
         "observed": problem.observations,
         "fit": result.prediction,
         "fit_std": result.prediction_std if result.has_error_bars else None,
@@ -46,6 +47,10 @@ def write_fit(path: Path, case: Case, result: Result) -> None:
         "noise_std": bands.typical_scales(problem, result),
         "residual_over_noise": bands.standardized_residuals(problem, result),
     }
+    if (side := problem.noise.known.get("side")) is not None:
+        values["censored"] = torch.zeros_like(problem.observations).masked_scatter(
+            ~problem.observations.isnan(), side.to(problem.observations)
+        )
     write_long(path, case.inputs, case.columns, values, len(problem.observations))
 
 
