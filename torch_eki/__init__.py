@@ -6,6 +6,9 @@ The names in `__all__` are the public interface. Everything else may change.
 from . import old_names, plots
 from .board import TensorBoard
 from .checks.finding import Finding
+from .decisions.comparison import Comparison, compare
+from .decisions.ranking import Selection, Worth
+from .decisions.worth import data_worth
 from .diffusion.fields import KarhunenLoeveField, RadialBasisField
 from .diffusion.fractional_diffusion import FractionalDiffusion
 from .ensemble.methods.ampc import AMPC
@@ -56,6 +59,7 @@ __all__ = [
     "AskTell",
     "Censored",
     "Command",
+    "Comparison",
     "CountNoise",
     "Differentiable",
     "Direct",
@@ -84,6 +88,7 @@ __all__ = [
     "Redo",
     "RegularizingEKI",
     "Result",
+    "Selection",
     "State",
     "Step",
     "StopReason",
@@ -94,6 +99,9 @@ __all__ = [
     "TrueModel",
     "TruncatedNormal",
     "UpdateRule",
+    "Worth",
+    "compare",
+    "data_worth",
     "fix",
     "invert",
     "invert_many",

@@ -6,6 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from .checks.finding import Finding
+from .results.basis import basis_of
 from .results.result import Iteration, Result
 from .simulators.rounding import coarse_formats
 from .solving.model import Solving, TrueModel
@@ -60,6 +61,7 @@ class Loop(ABC):
             "noise_names": unknowns.names if unknowns else (),
             "noise_groups": problem.noise.rows.names,
             "noise": {} if ending.get("noise_std") is None else problem.noise.by_group(ending["noise_std"]),
+            "basis": basis_of(problem),
             "estimate": self.history[-1].estimate,
             "history": tuple(self.history),
             "offline_evaluations": self.offline_evaluations,

@@ -263,3 +263,15 @@ def test_the_less_probable_order_of_two_terms_is_named(symmetric):
     result, warnings = run(eki.InverseProblem(model, prior, data, 0.02), "direct uki")
     assert result.estimate[1] < 0
     assert ("swapping theta[0] with theta[2], theta[1] with theta[3]" in warnings) == symmetric
+
+
+def test_a_correlated_prior_raises_no_false_alarm_and_an_untested_spread_says_so():
+    def run(side, rule, size):
+        field = eki.GaussianField.on_grid((side, side), 1.0, length=3, log=True)
+        problem = eki.InverseProblem(lambda k: k[:, ::9].log(), field, torch.zeros(-(-(side**2) // 9)), 0.1)
+        return eki.invert(problem, None, rule, size)
+
+    small, large = run(6, eki.ESMDA(2), 1000), run(7, eki.TemperedEKI(), 200)
+    assert small.warnings == small.notes == large.warnings == ()
+    assert "not tested" in str(large)
+    assert "localization removes only part" in run(7, eki.ESMDA(localization=True), 20).warnings[-1]

@@ -8,7 +8,6 @@ from torch import Tensor, nn
 from ..arguments import check_integer, check_rows
 from ..problem import labels
 from ..problem.priors.prior import Prior, PriorLike
-from ..problem.priors.transforms import CorrelatedTransform
 from ..storage import files
 from ..storage.fingerprint import matches
 from . import least_squares
@@ -177,7 +176,7 @@ class PolynomialChaos(nn.Module):
 
     def _variance_shares(self, selected: Tensor) -> Tensor:
         """Sum the variance of the (terms, parameters) `selected` terms. A constant output gives zeros."""
-        if any(isinstance(b, CorrelatedTransform) and b.factor.tril(-1).any() for b in self.prior.blocks):
+        if self.prior.correlated:
             raise ValueError("Sobol indices need independent parameters, got a correlated MultivariateNormal prior.")
         variance = self.variance()
         return torch.where(variance > 0, selected.T.to(variance) @ self.coefficients.square() / variance, 0)

@@ -30,6 +30,10 @@ _NUDGE, _PLACES = 3e-3, (1, -1, 2, -2)  # a step that changes the outputs by thi
 _NARROW, _FAR, _LEAST_STEP = 1e-3, 100, 1e-5
 _MOST_SWAPPED, _PREFERRED = 20, 0.5  # parameters; and the gain in log prior density that is worth a solve
 _SPARE_SOLVES = 5  # beyond a linear fit's; the fewer, the nearer, and the less a smooth model bends among them
+_UNTESTED = (
+    "The spread was not tested against the model, as there are too many parameters for that. It is right only if the "
+    "model is nearly linear. Posterior() tests its answer at every size."
+)
 
 
 class FinalCheck:
@@ -49,7 +53,7 @@ class FinalCheck:
         self.step, self.members, self.outputs = step, members, outputs
         self.answer, self.random = step.state.answer, RandomStream(seed, "final check", self.problem.device)
         self.mean, self.gaussian = self.answer.mean(0), update._gaussian(step.state) is not None
-        self.exact = update._has_exact_moments(step.state)
+        self.exact, self.localized = update._has_exact_moments(step.state), bool(update.localization)
         noise = self.problem.noise_level, self.problem.observed_count
         self.target, self.published = update.target(*noise), update._as_published(*noise)
 
@@ -67,12 +71,14 @@ class FinalCheck:
         else:
             fit = Fit.at(problem, prediction)
             found, groups = (yield from self._findings(fit, prediction, unfinished)), fit.by_group
-        if self.target is None and not (self.exact or collapse or unfinished or comparable(self.answer)):
-            found.append(findings.few_members(self.answer, whitened))
+        untested = self.target is None and not (collapse or unfinished or comparable(self.answer))
+        if untested and not self.exact:
+            found.append(findings.few_members(self.answer, whitened, self.localized))
         return stored([*found, collapse]) | {
             "stop_reason": str(self.step.stop),
             "misfit": problem.misfit(prediction),
             "group_misfits": groups,
+            "notes": (_UNTESTED,) if untested else (),
             "prediction": prediction.to(problem.dtype),
             "prediction_std": self.anomalies.norm(dim=0).to(problem.dtype),
             "has_error_bars": self.target is None and not collapse and not (unfinished and unfinished in found),

@@ -180,7 +180,7 @@ def collapsed(answer: Tensor, whitened_anomalies: Tensor) -> Finding | None:
     return Finding("collapsed", share, _COLLAPSED_SHARE) if share < _COLLAPSED_SHARE else None
 
 
-def few_members(answer: Tensor, whitened_anomalies: Tensor) -> Finding | None:
+def few_members(answer: Tensor, whitened_anomalies: Tensor, localized: bool = False) -> Finding | None:
     """Estimate the sampling error of a (samples, parameters) `answer` with these (rank, observed) predictions.
 
     Each of the k combinations that the data determine moves every parameter by chance, and uses up a member. A 5 %
@@ -192,7 +192,18 @@ def few_members(answer: Tensor, whitened_anomalies: Tensor) -> Finding | None:
     if not (error := math.sqrt(variance / max(1, size - determined))) > _CHANCE_ERROR:
         return None
     details = {"members": size, "parameters": count, "needed": round(determined + 4 * variance)}
-    return Finding("few_members", error, _CHANCE_ERROR, details=details)
+    return Finding("few_members", error, _CHANCE_ERROR, details=details | {"localized": localized})
+
+
+def _few_members_sentence(finding: Finding) -> str:
+    details = finding.details
+    opening = f"The ensemble is too small for error bars: with {details['members']} members for {details['parameters']}"
+    if details.get("localized"):  # the estimate is that of an untapered ensemble, which can be ten times too large
+        return f"{opening} parameters, localization removes only part of the errors of chance. Use Posterior()."
+    return (
+        f"{opening} parameters, chance alone moves some quantiles by about {finding.value:.1f} standard deviations. "
+        f"About {details['needed']} members would bring that to 0.5."
+    )
 
 
 define("better_solve", _better_solve_sentence)
@@ -235,8 +246,4 @@ define(
     "The ensemble has collapsed: it holds {value:.1%} of the variance that a posterior would. Its spread is no error "
     "bar. Use more members, or localization.",
 )
-define(
-    "few_members",
-    "The ensemble is too small for error bars: with {members} members for {parameters} parameters, chance alone moves "
-    "some quantiles by about {value:.1f} standard deviations. About {needed} members would bring that to 0.5.",
-)
+define("few_members", _few_members_sentence)

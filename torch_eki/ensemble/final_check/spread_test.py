@@ -275,11 +275,11 @@ class SpreadTest:
         emulator, error = emulate(self.problem.prior, self.answer, latent, condensed(residuals))
         draws, stages = sample(emulator, self.answer, self.random)
         levels, scores = draws.new_tensor(LEVELS), draws.new_tensor(_SCORES)[:, None]
-        normal = self.mean + scores * self.points.std(0)
-        own = normal if self.gaussian else self.points.quantile(levels, 0)
-        own, normal, true = _as_reported(self.problem.prior, torch.cat([own, normal, draws.quantile(levels, 0)])).chunk(
-            3
-        )
+        prior = self.problem.prior
+        points = prior.mix(self.points)  # under a correlated prior, a latent variable's quantiles are no parameter's
+        normal = points.mean(0) + scores * points.std(0)
+        own = normal if self.gaussian else points.quantile(levels, 0)
+        own, normal, true = _as_reported(prior, torch.cat([own, normal, prior.mix(draws).quantile(levels, 0)])).chunk(3)
         span = (true[2] - true[0]).abs()
         errors, widths = (own - true).abs() / span * (_SCORES[2] - _SCORES[0]), (normal[2] - normal[0]).abs() / span
         unexplained = error / math.sqrt(self.problem.observed_count)
@@ -315,7 +315,7 @@ def _tails(found: Comparison, count: int) -> Tensor:
     return found.draws[order[[tail, -1 - tail]].flatten()].unique(dim=0)
 
 
-def _as_reported(prior: Prior, latent: Tensor) -> Tensor:
-    """Map (n, parameters) `latent` to physical units, or to their logarithms where the prior is positive."""
-    values = prior.to_physical(latent)
+def _as_reported(prior: Prior, scores: Tensor) -> Tensor:
+    """Map (n, parameters) normal `scores` to physical units, or to their logarithms where the prior is positive."""
+    values = prior.from_scores(scores)
     return torch.where((extent(prior)[0] > 0) & ~prior.uniform, values.log(), values)
