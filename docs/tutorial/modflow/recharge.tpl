@@ -1,0 +1,7 @@
+BEGIN options
+  READASARRAYS
+END options
+BEGIN period 1
+  RECHARGE
+    CONSTANT {recharge}
+END period
