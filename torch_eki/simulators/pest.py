@@ -92,13 +92,18 @@ class PestModel(Cautious):
     def formats(self, names: Sequence[str]) -> list[Format]:
         """One format stands for all parameter spaces that hold as many digits."""
         interface, found = self._solve.interface, dict[int, list[int]]()
-        for name, source, offset in zip(interface.names, interface.sources.tolist(), interface.offsets, strict=True):
-            if source >= 0 and names[source] == name and not offset:
-                found.setdefault(self._digits[name], []).append(source)
-        remedy = "Widen its space in the template file."
+        for row in np.flatnonzero((interface.sources >= 0) & (interface.factors != 0)).tolist():
+            found.setdefault(self._digits[interface.names[row]], []).append(row)
         return [
-            Format(f"~{names[columns[0]]}~", f".{digits}g", np.array(columns), remedy)
-            for digits, columns in found.items()
+            Format(
+                f"~{interface.names[rows[0]]}~",
+                f".{digits}g",
+                interface.sources[rows],
+                "Widen its space in the template file, and any others that are as narrow.",
+                interface.factors[rows],
+                interface.offsets[rows],
+            )
+            for digits, rows in found.items()
         ]
 
     def _task(self, names: Sequence[str]) -> Task:

@@ -17,12 +17,17 @@ _DEFAULT_DIGITS = 6
 
 
 class Format(NamedTuple):
-    """A `placeholder` such as {k:.2f}, its `form` ".2f", and the (cells,) `columns` that it writes."""
+    """A `placeholder` such as {k:.2f}, its `form` ".2f", and the (cells,) `columns` that it writes.
+
+    What is written is `factors` * parameter + `offsets`, each a number or (cells,).
+    """
 
     placeholder: str
     form: str
     columns: np.ndarray
     remedy: str = "Give it more digits, or no format at all."
+    factors: np.ndarray | float = 1.0
+    offsets: np.ndarray | float = 0.0
 
 
 class Rounding(NamedTuple):
@@ -47,9 +52,9 @@ def coarse_formats(
     if estimate is not None and std is not None:
         scales.append(("posterior", estimate.cpu().numpy(), std.cpu().numpy(), POSTERIOR_SHARE))
     found: dict[str, Rounding] = {}
-    for placeholder, form, columns, remedy in formats:
+    for placeholder, form, columns, remedy, factors, offsets in formats:
         for kind, values, spread, limit in scales:
-            steps = _last_digit(form, values[columns])
+            steps = _last_digit(form, factors * values[columns] + offsets) / np.abs(factors)
             share = float(np.median(steps / spread[columns].clip(1e-300)))
             if share > limit and placeholder not in found:
                 text = (

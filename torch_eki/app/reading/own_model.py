@@ -42,7 +42,7 @@ _KEYS = {
         *("folder", "template", "input_file", "constants", *_GRID, *_POOL),
         *("output_file", "output_columns", "column_by", "interpolate", *own_command.DIFFERENCES),
     ),
-    "fractional": ("batch_size",),
+    "fractional": ("batch_size", "differentiable"),
 }
 _DEFAULTS = {"batched": False, "differentiable": False, "input_file": "parameters.txt", "output_file": "output.txt"}
 _UNSET: tuple[Any, ...] = (None, False, {}, "parameters.txt", "output.txt")

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from .... import InverseProblem, Result
+from .... import InverseProblem, NormalNoise, Result
 from ....arguments import check_integer
+from ....problem.noise.settings import ESTIMATE
 from ....simulators.pest import PestModel
 from ....simulators.rounding import coarse_formats
 from ....simulators.workers import open_workers
@@ -20,7 +21,7 @@ from ....storage.files import replacing
 from .. import config, keys
 from ..case import Case, Forecast
 from .control import Control
-from .uncertainty import noise_of, prior_of
+from .uncertainty import Spread, noise_of, prior_of
 
 log = logging.getLogger("torch_eki")
 
@@ -59,15 +60,9 @@ def pest_case(
     for text in (*doubts, *(one.text for one in coarse_formats(model, prior))):
         log.warning("Warning: %s", text)
 
-    covariance = None if noise.correlation is None else noise.correlation * noise.std * noise.std[:, None]
-    problem = InverseProblem(
-        model,
-        prior,
-        torch.tensor(measured.obsval.to_numpy(float)).to(device, dtype),
-        noise.std if covariance is None else None,
-        covariance,
-        algebra_device=algebra_device,
-    )
+    observations = torch.tensor(measured.obsval.to_numpy(float)).to(device, dtype)
+    stated = _noise(noise, measured.obgnme.to_numpy(str))
+    problem = InverseProblem(model, prior, observations, **stated, algebra_device=algebra_device)
     problem.place = names.__getitem__
     return Case(
         problem,
@@ -101,6 +96,16 @@ def _refuse_other_keys(section: dict[str, Any]) -> None:
             f"problem.{others[0]} does not apply to a PEST control file, which states the whole problem. "
             f"Beside it, you may set {', '.join(f'problem.{key}' for key in _OWN_KEYS[2:])}."
         )
+
+
+def _noise(noise: Spread, groups: np.ndarray) -> dict[str, Any]:
+    """Return `InverseProblem`'s argument for the noise on observations in (rows,) `groups`."""
+    if noise.correlation is not None:
+        return {"noise_cov": noise.correlation * noise.std * noise.std[:, None]}
+    if not (unknown := set(groups[np.isnan(noise.std)].tolist())):
+        return {"noise": NormalNoise(noise.std, groups=groups)}
+    by_group = {group: ESTIMATE if group in unknown else noise.std for group in dict.fromkeys(groups.tolist())}
+    return {"noise": NormalNoise(by_group, groups=groups)}
 
 
 def _inputs(table: Any) -> dict[str, np.ndarray]:

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from ....arguments import check_number
+from ....problem.noise.settings import ESTIMATE
 from ....problem.priors.bounded import BoundedTransform
 from ....problem.priors.prior import Prior
 from .control import Control, column, some, through_pyemu
@@ -55,7 +56,8 @@ def noise_of(control: Control, given: Any) -> tuple[Spread, list[str]]:
     """Return the noise on the measured observations, and the lines that describe it.
 
     Args:
-        given: `problem.noise_std`: a number for all, or for some groups. It takes the place of the control file's.
+        given: `problem.noise_std`: a number or "estimate", for all groups or by group, in place of the file's own.
+            A level that is estimated is NaN.
     """
     table = control.measured
     groups = table.obgnme.to_numpy()
@@ -65,8 +67,11 @@ def noise_of(control: Control, given: Any) -> tuple[Spread, list[str]]:
         for group, std in by_group.items():
             if not (rows := groups == str(group).lower()).any():
                 raise ValueError(f"problem.noise_std must name observation groups ({some(groups)}), got {group!r}.")
-            check_number(f"problem.noise_std of {group}", std)
-            spread.std[rows], spread.source[rows] = std, "problem.noise_std"
+            if std != ESTIMATE:
+                check_number(f"problem.noise_std of {group}", std)
+            elif spread.correlation is not None:
+                raise ValueError("problem.noise_std must be numbers beside a covariance matrix, got estimate.")
+            spread.std[rows], spread.source[rows] = math.nan if std == ESTIMATE else std, "problem.noise_std"
     shown = {"values": table.obsval.to_numpy(float), "SD": spread.std, "SD from": spread.source}
     lines = ["The noise, which is normal:", *_by_group(groups, "observations", shown)]
     if (spread.source == "1 / weight").any():
@@ -159,6 +164,8 @@ def _by_group(groups: np.ndarray, counted: str, columns: dict[str, np.ndarray]) 
     def summed_up(values: np.ndarray) -> str:
         if values.dtype.kind != "f":
             return "; ".join(dict.fromkeys(values))
+        if np.isnan(values).any():
+            return "estimated"
         return " to ".join(dict.fromkeys(f"{end:.4g}" for end in (values.min(), values.max())))
 
     names = list(dict.fromkeys(groups))
