@@ -125,7 +125,7 @@ def _leading(rows: Tensor, most: int) -> Tensor:
 def _geometric_mean(offsets: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor, float]:
     """Return the (k, k) axes and (k,) spreads of the S with S G S = Z, the Gram matrices of two (n, k) arguments.
 
-    The last value is `Metric.slowest`. This works on square roots, since the spreads may differ by many orders of magnitude.
+    The last value is `Metric.slowest`. This works on square roots, since the spreads may be vastly unlike.
     """
     _, steep, axes = torch.linalg.svd(_root(slopes))
     steep = steep.clamp_min(1e-15 * steep[0] + 1e-30)

@@ -33,6 +33,7 @@ from .tuning import Tuning
 _CHAINS = (16, 8)  # for few unknowns and for many; each chain pays for its own burn-in
 _LEAST_BUDGET, _LEAST_BATCHES = 2000, 200
 _MOST_CALLS = 60_000  # of the model, each for all chains, when no budget is given
+_EASY_CALLS = 8000  # after these, the fewest effective draws will do
 _HOPELESS = 10  # times what may be spent; a run that would need more ends at once
 _FIRST_WINDOW, _GROWTH, _WINDOW_CALLS = 8, 0.3, 2000  # in transitions; of all so far; the most calls in a window
 _BURN_IN = 1 / 3
@@ -136,7 +137,8 @@ class Hamiltonian:
     def _done_share(self) -> float:
         """How much there is of whatever the draws lack most."""
         worth, draws = self.worth, self.method.draws
-        alone, typical = (max(share * draws, fewest) for share, fewest in (_ALONE, _TYPICAL))
+        easy = self.model.evaluations < _EASY_CALLS * self.count
+        alone, typical = (max(share * draws * easy, fewest) for share, fewest in (_ALONE, _TYPICAL))
         agreement = (_R_HAT - 1) / max(worth.r_hat - 1, 1e-9)
         made = len(self.trace) * self.count / draws
         precision = max((_ERROR / worth.error) ** 2, worth.least / _PLENTY)
