@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 _RESAMPLINGS = 2000
 _NEAR_BEST, _SURE = 0.9, 0.9  # the first candidate is to have this share of the best one's worth, with this chance
-_DRAWS_A_PICK = 5  # each pick is a fit to the draws, and uses some of them up
+DRAWS_A_PICK = 5  # each pick is a fit to the draws, and uses some of them up
 _PRINTED_ROWS, _PRINTED_FORECASTS = 10, 3
 
 
@@ -159,9 +159,9 @@ class Worth:
         check_integer("count", count, 1)
         if count > (available := int(source.known.sum())):
             raise ValueError(f"count must be at most the {available} candidates, got {count}.")
-        if count > self.draws // _DRAWS_A_PICK:
+        if count > self.draws // DRAWS_A_PICK:
             raise ValueError(
-                f"Expected {_DRAWS_A_PICK} draws for each measurement in a set, got {self.draws} for {count}. "
+                f"Expected {DRAWS_A_PICK} draws for each measurement in a set, got {self.draws} for {count}. "
                 "Pick fewer, or use more solves and draws."
             )
         totals = sets.best_set(source.draws, source.gains, count, self._aims(aim), source.seed)
