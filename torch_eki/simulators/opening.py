@@ -37,7 +37,7 @@ def explained(error: Unreadable, cause: str, paths: Sequence[Path]) -> str:
     """Add to the `cause` of a failure the start of the unreadable files at `paths`, and the remedy."""
     lines = [(_CERTAIN if error.certain else _DOUBTFUL) + cause]
     for path in paths[:_SHOWN_FILES]:
-        if shown := quoted_lines(path)[:_SHOWN_LINES]:
+        if shown := quoted_lines(path)[: _SHOWN_LINES // min(len(paths), _SHOWN_FILES)]:
             lines += [f"{path.name} starts with:", *shown]
     return "\n".join([*lines, _REMEDIES[error.key]])
 

@@ -88,7 +88,8 @@ def solve_in(
         stdout, stderr = (folder / name for name in PRINTED)
         said = stderr.read_bytes()[-_STDERR_TAIL:].decode(errors="replace").strip() if stderr.is_file() else ""
         cause = f"{error}, in {folder}" + (f"; stderr: {said}" if said else "")
-        if not (isinstance(error, Unreadable) and stdout.name in outputs):  # which is shown below
+        misnamed = isinstance(error, Unreadable) and error.certain and error.key not in ("output_file", "range")
+        if not (misnamed or (isinstance(error, Unreadable) and stdout.name in outputs)):  # the outputs say more then
             cause += last_words(stdout)
         if isinstance(error, Unreadable):
             paths = [folder / name for name in outputs]
