@@ -18,6 +18,7 @@ max_failed_fraction: 0.5
 checkpoint: false # save every solve, so that a run into the same folder resumes
 figures: true
 check: false # make one solve at the prior's centre, draw it against the data, and stop
+prior_draws: auto # further solves of check, at draws from the prior; auto makes 20 if they are quick
 from_result: null # an earlier run's folder, from whose fit the forecast and the candidates are worked out
 problem: null # your own, in place of an example: torch-eki problem.yaml
 
@@ -47,7 +48,7 @@ hydra:
         torch-eki [key=value ...]               run an example of the paper
         torch-eki PROBLEM.yaml [key=value ...]  run your own model and data
         torch-eki CASE.pst [key=value ...]      run a PEST control file as it stands
-        torch-eki check PROBLEM.yaml            try them with one solve
+        torch-eki check PROBLEM.yaml            try them before a long run
         torch-eki -m method=direct,ampc ...     sweep over the values
         torch-eki report FOLDER                 write a sweep's tables and figures
 

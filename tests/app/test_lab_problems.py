@@ -350,13 +350,14 @@ def test_overrides_aliases_and_the_default_method(cli, build):
     assert {"check.png"} == {path.name for path in Path("check").iterdir()} & {"check.png", "summary.json"}
 
 
-def block(page, language):
-    return re.search(rf"^```{language}\n(.*?)^```", (TUTORIAL.parent / page).read_text(), re.MULTILINE | re.DOTALL)[1]
+def block(page, language, after=""):
+    text = (TUTORIAL.parent / page).read_text()
+    return re.search(rf"^```{language}\n(.*?)^```", text[text.index(after) :], re.MULTILINE | re.DOTALL)[1]
 
 
 def test_the_manuals_experiments_recover_their_truth(cli):
     openpyxl = pytest.importorskip("openpyxl", reason="needs the excel extra")
-    Path("p.yaml").write_text(block("problem-file.md", "yaml"))
+    Path("p.yaml").write_text(block("problem-file.md", "yaml", "## Experiments"))
     Path("kinetics.py").write_text(
         "import numpy as np\n"
         "def concentration(rate, start, time, temperature): return start * np.exp(-rate * temperature / 283 * time)"

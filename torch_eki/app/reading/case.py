@@ -16,6 +16,13 @@ from ...results.result import Result
 GRID_SIDE = 41
 
 
+def as_words(column: np.ndarray) -> np.ndarray:
+    """Write a (rows,) column as labels."""
+    if column.dtype.kind == "M" and (column == column.astype("datetime64[D]")).all():
+        column = column.astype("datetime64[D]")
+    return np.char.mod("%.15g", column) if column.dtype.kind == "f" else column.astype(str)
+
+
 @dataclass(frozen=True)
 class Forecast:
     """The model at new inputs.
@@ -42,6 +49,18 @@ class Forecast:
     groups: np.ndarray | None = None
     problem: InverseProblem | None = None
     threshold: np.ndarray | None = None
+
+    def names(self, columns: tuple[str, ...], indices: Any = slice(None)) -> list[str]:
+        """Name the outputs with these flat `indices` by their inputs, and by their column if there are several."""
+        row, column = np.divmod(np.arange(self.shape[0] * len(columns))[indices], len(columns))
+        words = {name: as_words(values[row]) for name, values in self.inputs.items()}
+        places = [
+            ", ".join(f"{name}={texts[n]}" for name, texts in words.items()) or f"row {i + 1}"
+            for n, i in enumerate(row)
+        ]
+        return [
+            f"{columns[j]} at {place}" if len(columns) > 1 else place for j, place in zip(column, places, strict=True)
+        ]
 
 
 @dataclass(frozen=True)

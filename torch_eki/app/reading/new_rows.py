@@ -9,12 +9,14 @@ import numpy as np
 
 from ... import InverseProblem
 from ...arguments import check_integer
+from ...decisions.ranking import DRAWS_A_PICK
+from ...decisions.survey import FEWEST_DRAWS
 from ...problem.noise.scaled import ScaledNoise
+from ...results import bands
 from ...tables.numbers import parse_number
 from . import own_data
-from .case import Candidates, Forecast
+from .case import Candidates, Forecast, as_words
 from .measurements import Measured, Measurements, with_experiments
-from .noise_groups import as_words
 from .own_data import Inputs
 from .own_forecast import new_inputs
 from .own_model import Builder
@@ -43,6 +45,9 @@ def forecast(noise: Noise, build: Builder, problem: Callable[[], InverseProblem]
     if (found := _rows("forecast", noise, build, problem)) is None:
         return None
     rows, section = found
+    for one in noise.table.parts:  # the ranking needs the forecast at each of its own draws
+        if one.experiment.candidates and isinstance(solves := one.experiment.candidates["solves"], int):
+            rows = replace(rows, solves=max(rows.solves, solves))
     if (given := section["threshold"]) is None:
         return rows
     return replace(rows, threshold=_by_label("problem.forecast.threshold", given, rows, build.columns))
@@ -53,7 +58,11 @@ def candidates(noise: Noise, build: Builder, problem: Callable[[], InverseProble
     if (found := _rows("candidates", noise, build, problem)) is None:
         return None
     rows, section = found
-    check_integer("problem.candidates.best", section["best"], 1)
+    best, count = section["best"], math.prod(rows.shape)
+    check_integer("problem.candidates.best", best, 1)
+    if best > count:
+        raise ValueError(f"problem.candidates.best must be at most the {count} candidates, got {best}.")
+    check_integer("problem.candidates.solves", rows.solves, 1 + max(FEWEST_DRAWS, DRAWS_A_PICK * best))
     if (given := section["noise_std"]) is not None:
         std = _by_label("problem.candidates.noise_std", given, rows, build.columns)
         if rows.problem and not isinstance(kind := rows.problem.noise.kind.measurement, ScaledNoise):
@@ -65,7 +74,26 @@ def candidates(noise: Noise, build: Builder, problem: Callable[[], InverseProble
     places = list(own_data.headings("problem.candidates.places", section["places"]))
     for name in places:
         check_choice("problem.candidates.places", name, [k for k, c in rows.inputs.items() if c.dtype.kind == "f"])
+    if len(places) not in (0, 2):
+        raise ValueError(f"problem.candidates.places must name the two coordinates of a map, got {places}.")
+    _require_noise(rows, build.columns)
     return Candidates(rows, section["best"], tuple(places))
+
+
+def _require_noise(rows: Forecast, columns: tuple[str, ...]) -> None:
+    """Refuse, before the fit, a candidate of no group of the data's where the groups' noise differs."""
+    if (problem := rows.problem) is None:
+        return
+    count = len(problem.noise.unknowns or ())
+    distinct = problem.observations.new_tensor(range(1, count + 1)) if count else None
+    settings = bands.settings_at(problem, distinct, rows.shape, False, rows.groups).values()
+    lacking = np.any([setting[0].isnan().cpu().numpy() for setting in settings], 0)
+    if (lacking := lacking & (True if rows.noise_std is None else np.isnan(rows.noise_std))).any():
+        raise ValueError(
+            f"Expected the noise of every candidate, got no group of the data's for "
+            f"{rows.names(columns, [lacking.argmax()])[0]}. Give the column of problem.noise.groups in "
+            "problem.candidates.inputs, or set problem.candidates.noise_std."
+        )
 
 
 def _or(given: np.ndarray | None, like: np.ndarray, blank: float) -> np.ndarray:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .case import as_words
 from .measurements import Measured, Measurements
 from .own_data import Inputs
 
@@ -54,13 +55,6 @@ def censored_cells(table: Measurements) -> np.ndarray:
     """Return the (rows, columns) mask of the readings that are only a limit."""
     below, above = ([getattr(one.data, side) for one in table.parts] for side in ("below", "above"))
     return table.by_column(below, False) | table.by_column(above, False)
-
-
-def as_words(column: np.ndarray) -> np.ndarray:
-    """Write a (rows,) column as labels."""
-    if column.dtype.kind == "M" and (column == column.astype("datetime64[D]")).all():
-        column = column.astype("datetime64[D]")
-    return np.char.mod("%.15g", column) if column.dtype.kind == "f" else column.astype(str)
 
 
 def _words(measured: Measured, name: str) -> np.ndarray:

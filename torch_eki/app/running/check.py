@@ -1,35 +1,42 @@
-"""torch-eki check: one solve at the prior's centre, drawn against the data."""
+"""torch-eki check: one solve of each model at the prior's centre, and a few at draws from it, against the data."""
 
 import logging
+import math
 import time
 from pathlib import Path
+from typing import Any
 
 from torch import Tensor
 
+from ...decisions.reach import check_prior
 from ...errors import InversionError
 from ...problem.problem import InverseProblem
 from ...results.estimates import counted
 from ...results.fields import columns, other_columns
 from ...solving.further_solves import solve_once
+from ...solving.progress import is_interactive
 from ..reading.case import Case, Forecast
-from ..writing.figures import write_check
+from ..writing.console import shown
+from ..writing.figures import save, write_check
 
 FILE = "check.png"
+PRIOR_FILE = "prior.png"
 _NAMED = 12
+_PRIOR_DRAWS = 20
+_QUICK_SECONDS = 30  # that a check may spend on solves which nobody asked for
 
 log = logging.getLogger("torch_eki")
 
 
-def check_case(case: Case, folder: Path) -> None:
-    """Solve once, and say and draw how the outputs compare with the data."""
+def check_case(case: Case, folder: Path) -> float:
+    """Solve once, say and draw how the outputs compare with the data, and return the seconds that the solve took."""
     problem = case.problem
     centre = problem.physical(problem.observations.new_zeros(1, problem.prior.dimension))
     free = other_columns(problem.prior.fields, problem.prior.dimension)
-    shown = [f"{problem.prior.names[i]} = {float(centre[0, i]):.6g}" for i in free[:_NAMED]] + ["..."] * (
-        len(free) > _NAMED
-    )
-    shown += [f"{name} {_span(centre[0, columns(field)])}" for name, field in problem.prior.fields.items()]
-    log.info("One solve at the prior's centre: %s", ", ".join(shown))
+    values = [f"{problem.prior.names[i]} = {float(centre[0, i]):.6g}" for i in free[:_NAMED]]
+    values += ["..."] * (len(free) > _NAMED)
+    values += [f"{name} {_span(centre[0, columns(field)])}" for name, field in problem.prior.fields.items()]
+    log.info("One solve at the prior's centre: %s", ", ".join(values))
     started = time.perf_counter()
     outputs = solve_once(problem, problem.forward, centre)
     log.info("It took %.3g s.", seconds := time.perf_counter() - started)
@@ -42,13 +49,29 @@ def check_case(case: Case, folder: Path) -> None:
         count = counted(len(measured), "value")
         log.info("%s: %s %s; the model's are %s", name, count, _span(measured), _span(modelled))
     write_check(folder / FILE, case, outputs)
-    log.info("Both are drawn in %s", folder / FILE)
+    log.info("Both are drawn in %s", shown(folder / FILE))
     if failed:
         raise InversionError(f"Expected a number for every measurement, got NaN or infinity for {failed} of them.")
     if problem.low_fidelity is not None:
         _check_low_fidelity(problem, centre, outputs, seconds)
     for key, rows in case.new_rows.items():
         _check_new_rows(problem, f"the {key}", rows, centre)
+    return seconds
+
+
+def check_prior_draws(case: Case, settings: dict[str, Any], folder: Path, seconds: float) -> None:
+    """Draw the model over the data at a few draws from the prior. One solve takes these `seconds`."""
+    draws, model = settings["prior_draws"], (settings.get("problem") or {}).get("model", {})
+    if draws == "auto":
+        draws, total = _PRIOR_DRAWS, seconds * math.ceil(_PRIOR_DRAWS / model.get("workers", 1))
+        if total > _QUICK_SECONDS or model.get("slurm"):
+            log.info("To see whether the prior can reach the data, add prior_draws=%d (about %.0f s).", draws, total)
+            return
+    if not draws:
+        return
+    checked = check_prior(case.problem, draws, settings["seed"], is_interactive())
+    save(checked.plot(case.inputs, case.columns), folder / PRIOR_FILE)
+    log.info("%s\nThe draws are in %s", checked, shown(folder / PRIOR_FILE))
 
 
 def _check_low_fidelity(problem: InverseProblem, centre: Tensor, fine: Tensor, fine_seconds: float) -> None:

@@ -15,6 +15,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from ... import PC, InversionError, Result
 from ...arguments import check_flag, check_integer
+from ...decisions.reach import FEWEST_DRAWS as FEWEST_PRIOR_DRAWS
 from ...inversion import lockstep
 from ...inversion.run import Run
 from ...simulators.accidents import accident_in
@@ -30,7 +31,7 @@ from ..writing import streams, summary
 from ..writing.console import Console, refused_by_system, resume_setting, shown
 from ..writing.outputs import ERROR_FILE
 from ..writing.recorder import Recorder
-from .check import check_case
+from .check import check_case, check_prior_draws
 from .saved import load_saved, run_saved
 from .split import run_split
 from .stopping import Cancelled, stoppable
@@ -143,6 +144,8 @@ class _Job:
             check_integer(key, settings[key], least)
         for key in ("share_surrogate", "checkpoint", "figures", "check"):
             check_flag(key, settings[key])
+        if settings["prior_draws"] not in (0, "auto"):
+            check_integer("prior_draws", settings["prior_draws"], FEWEST_PRIOR_DRAWS, "Or give 0 for none, or auto.")
         check_choice("dtype", settings["dtype"], _DTYPES)
         if settings["algebra_device"] is not None:
             check_choice("algebra_device", settings["algebra_device"], ["cpu"])
@@ -179,7 +182,7 @@ class _Job:
         console = Console(self.case, self.settings, self.folder, self.place.sweep, self.method)
         if self.settings["check"]:
             self._refuse_as_a_run_would(console)
-            check_case(self.case, self.folder)
+            check_prior_draws(self.case, self.settings, self.folder, check_case(self.case, self.folder))
             return
         if self.settings["from_result"] is not None:
             run_saved(console)

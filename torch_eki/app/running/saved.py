@@ -1,19 +1,18 @@
 """from_result=FOLDER: a forecast or a ranking from the saved result of an earlier run, with no new fit."""
 
-import logging
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from ...decisions.worth import check_rankable
 from ...results import bands
+from ...results.basis import basis_of, difference
 from ...results.estimates import counted
 from ...results.result import Result
 from ..writing import figures
 from ..writing.console import Console, shown
 from ..writing.decisions import Decisions
 from ..writing.outputs import RESULT_FILE
-
-log = logging.getLogger("torch_eki")
 
 
 def load_saved(console: Console) -> Result:
@@ -26,6 +25,13 @@ def load_saved(console: Console) -> Result:
         bands.check_pair(case.problem, result)
     except ValueError as error:
         raise ValueError(f"In from_result: {error}") from None
+    if result.basis and (differs := difference(result.basis, basis_of(case.problem))):
+        raise ValueError(
+            f"from_result must be a fit to this problem's data, got one to other data: {differs}. "
+            "Leave from_result out to fit these."
+        )
+    if case.candidates is not None:
+        check_rankable(result)
     return result
 
 

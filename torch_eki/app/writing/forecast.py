@@ -15,8 +15,7 @@ from ...solving.progress import Progress
 from ...storage.files import replacing
 from ...storage.fingerprint import fingerprint
 from ...storage.journal import Journal
-from ..reading.case import Case, Forecast
-from ..reading.noise_groups import as_words
+from ..reading.case import Case
 from . import spreadsheets
 
 if TYPE_CHECKING:
@@ -112,25 +111,17 @@ def chances(case: Case, prediction: Prediction) -> list[str]:
     found = prediction.chance_above(wanted.threshold).flatten().cpu().numpy()
     stated = np.flatnonzero(~np.isnan(found))
     shown = np.sort(stated[np.argsort(-found[stated], kind="stable")[:_PRINTED_ROWS]])
-    names = row_names(wanted, case.columns, shown)
+    names = wanted.names(case.columns, shown)
     lines = [f"The chance of passing the threshold, from {count} draws:"]
-    lines += [f"  {name} > {limits[i]:g}: {_percent(found[i], count)}" for i, name in zip(shown, names, strict=True)]
+    lines += [
+        f"  {name}, above {limits[i]:g}: {_percent(found[i], count)}" for i, name in zip(shown, names, strict=True)
+    ]
     if len(stated) > len(shown):
         lines.append(f"  These are the likeliest of {len(stated):,}. All are in {TABLE}.")
     if len(stated) > 1:
         anywhere = (prediction.draws.flatten(1).cpu().numpy() > limits).any(1).mean()
         lines.append(f"  In at least one of the {len(stated):,}: {_percent(anywhere, count)}")
     return lines
-
-
-def row_names(rows: Forecast, columns: tuple[str, ...], indices: Any = slice(None)) -> list[str]:
-    """Name the outputs with these flat `indices` by their column and their inputs."""
-    row, column = np.divmod(np.arange(rows.shape[0] * len(columns))[indices], len(columns))
-    words = {name: as_words(values[row]) for name, values in rows.inputs.items()}
-    return [
-        f"{columns[j]} at " + (", ".join(f"{name}={texts[n]}" for name, texts in words.items()) or f"row {i + 1}")
-        for n, (i, j) in enumerate(zip(row, column, strict=True))
-    ]
 
 
 def _percent(chance: float, draws: int) -> str:
