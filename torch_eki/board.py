@@ -71,7 +71,7 @@ class TensorBoard:
         front = [MISFIT, _TAGS["model_evaluations"], *list(noise)[:_NOISE_IN_FRONT]]
         front += [self._error_name] if self._error_name != Method.error_name else []
         values |= noise | {f"posterior/{name}": value for name, value in (entry.diagnostics or {}).items()}
-        values |= {tag: getattr(entry, key, 0) or None for key, tag in _OTHER_COSTS.items()}
+        values |= {tag: getattr(entry, key) or None for key, tag in _OTHER_COSTS.items()}
         values |= {f"{FRONT}/{tag.partition('/')[2]}": values[tag] for tag in front}
         add_scalars(self._writer, values, entry.iteration)
 

@@ -2,6 +2,7 @@
 
 import errno
 import io
+import os
 import re
 import shlex
 import subprocess
@@ -72,6 +73,26 @@ def test_a_folder_needs_only_the_shells_quotes_and_its_hint_resumes_it(cli, name
     first = runs(name)[0]["seconds"]
     cli("p.yaml", *shlex.split(hint))
     assert (runs(name)[0]["seconds"], Path("outputs").exists()) == (first, False)
+
+
+def test_a_closed_pipe_neither_stops_the_run_nor_fills_the_terminal(cli, monkeypatch, capsys):
+    reader, writer = os.pipe()
+    os.close(reader)
+    with open(writer, "w") as pipe:
+        monkeypatch.setattr(sys, "stdout", pipe)
+        cli("p.yaml", "hydra.run.dir=r")
+    assert "Done" in Path("r/torch-eki.log").read_text(encoding="utf-8")
+    assert capsys.readouterr().err == ""
+
+
+@pytest.mark.parametrize("repeats", [1, 2])
+def test_a_sweeps_log_shows_every_kind_of_warning(cli, repeats):
+    Path("data.csv").write_text("t,value\n1,2.1\n2,30\n3,6.0\n")
+    cli("-m", "p.yaml", "update.max_iterations=1", "ensemble_size=5", f"repeats={repeats}", "hydra.sweep.dir=s")
+    (folder,) = Path("s").glob("0*")
+    warnings, log = runs(folder)[0]["warnings"], (folder / "torch-eki.log").read_text(encoding="utf-8")
+    assert len(warnings) > 1
+    assert [text for text in warnings if text not in log] == []
 
 
 def test_other_text_that_hydra_cannot_read_gets_advice_on_quotes(cli):

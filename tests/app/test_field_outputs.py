@@ -51,6 +51,14 @@ def test_a_differentiable_field_is_sampled_mapped_and_saved_with_its_coordinates
     np.testing.assert_allclose([float(row["mean"]) for row in table("r/cells_k.csv")], draws.mean(0).ravel())
 
 
+def test_check_finds_a_gradient_that_misses_a_parameter(cli):
+    write_problem(TABLE, MODEL, DATA, priors=PRIORS, noise=0.2)
+    assert "Its gradient is not contradicted" in cli("check", "p.yaml", "prior_draws=0")
+    Path("cut.py").write_text(PROBE.replace("+ offset", "+ offset.detach()"))
+    with pytest.raises(SystemExit, match="offset"):
+        cli("check", "p.yaml", "problem.model.function=cut.py:probe")
+
+
 def test_every_measured_column_of_a_row_has_its_place():
     places = build(TABLE, MODEL, DATA, priors=PRIORS, noise=0.2).problem.places
     assert places.reshape(-1, 2).unique_consecutive(dim=0).tolist() == [[5, 5], [25, 15], [15, 5]]

@@ -6,14 +6,21 @@ import time
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ...decisions.reach import check_prior
 from ...errors import InversionError
+from ...posterior.hamiltonian import gradient_check
+from ...posterior.hamiltonian.target import Target
 from ...problem.problem import InverseProblem
+from ...randomness import RandomStream
 from ...results.estimates import counted
 from ...results.fields import columns, other_columns
+from ...solving import answering
+from ...solving.differentiable import is_differentiable
 from ...solving.further_solves import solve_once
+from ...solving.model import Solving, TrueModel
 from ...solving.progress import is_interactive
 from ..reading.case import Case, Forecast
 from ..writing.console import shown
@@ -52,6 +59,8 @@ def check_case(case: Case, folder: Path) -> float:
     log.info("Both are drawn in %s", shown(folder / FILE))
     if failed:
         raise InversionError(f"Expected a number for every measurement, got NaN or infinity for {failed} of them.")
+    if is_differentiable(problem.forward):
+        _check_gradient(problem)
     if problem.low_fidelity is not None:
         _check_low_fidelity(problem, centre, outputs, seconds)
     for key, rows in case.new_rows.items():
@@ -72,6 +81,28 @@ def check_prior_draws(case: Case, settings: dict[str, Any], folder: Path, second
     checked = check_prior(case.problem, draws, settings["seed"], is_interactive())
     save(checked.plot(case.inputs, case.columns), folder / PRIOR_FILE)
     log.info("%s\nThe draws are in %s", checked, shown(folder / PRIOR_FILE))
+
+
+def _check_gradient(problem: InverseProblem) -> None:
+    """Compare it with differences at a few draws from the prior, as a run does before it relies on it."""
+    model, random = TrueModel(problem, 0.5), RandomStream(0, "check", problem.device)
+    target = Target(model, 1)
+
+    def steps() -> Solving[bool]:
+        latent = random.normal(2 * gradient_check.POINTS, problem.prior.dimension)
+        outputs = yield from target.outputs(latent)
+        if tested := bool((good := problem.observed(outputs).isfinite().all(1)).sum() > 1):
+            yield from gradient_check.check_gradient(target, latent[good], outputs[good], random)
+        return tested
+
+    with torch.no_grad():
+        try:
+            request = next(asking := steps())
+            while True:
+                request = asking.send(answering.answer(model, request, None))
+        except StopIteration as end:
+            verdict = "is not contradicted by differences" if end.value else "could not be tested: the solves failed"
+    log.info("Its gradient %s (%s).", verdict, counted(model.evaluations, "more solve"))
 
 
 def _check_low_fidelity(problem: InverseProblem, centre: Tensor, fine: Tensor, fine_seconds: float) -> None:

@@ -208,9 +208,9 @@ class _Job:
             load_saved(console)
             return
         self._check_decisions()
-        with closing(self._start(self.settings["seed"], saved=False)) as run:
-            while run.request is None and not run.done:
-                run.advance()
+        with closing(self._start(self.settings["seed"], saved=False)) as run, torch.no_grad():
+            while not run.done and next(run.loop.stage(), None) is None:  # `advance` would solve the low fidelity
+                pass
 
     def _check_decisions(self) -> None:
         """Refuse, before the fit, what would need the error bars that it is not going to give."""

@@ -28,6 +28,7 @@ from . import summary
 log = logging.getLogger("torch_eki")
 
 _OTHER_COSTS = (("low_fidelity_evaluations", "low-fidelity solves"), ("gradient_evaluations", "gradients"))
+_DIAGNOSTICS = {"r_hat": "R-hat", "effective_draws": "effective draws", "divergences": "divergences"}
 _HYDRAS_WORDS = ("null", "true", "false", "inf", "nan")
 
 
@@ -110,7 +111,7 @@ class Console:
             return
         error = self.case.relative_error(entry.estimate)
         line = f"{self.method.stage_name} {entry.iteration:3d}  true solves {entry.model_evaluations:5d}"
-        line += "".join(f"  {name} {count:5d}" for key, name in _OTHER_COSTS if (count := getattr(entry, key, 0)))
+        line += "".join(f"  {name} {count:5d}" for key, name in _OTHER_COSTS if (count := getattr(entry, key)))
         line += f"  misfit {entry.misfit:9.4g}" + ("" if entry.target is None else f" (target {entry.target:.3g})")
         if entry.noise_std is not None:
             line += f"  noise {' '.join(f'{level:.3g}' for level in entry.noise_std.tolist()[:4])}"
@@ -118,8 +119,9 @@ class Console:
         own_error = self.method.error_name != Method.error_name  # a surrogate's is of no use without its tolerance
         if own_error and entry.surrogate_error is not None and math.isfinite(entry.surrogate_error):
             line += f"  {self.method.error_name.rpartition('/')[2].replace('_', ' ')} {entry.surrogate_error:.3g}"
-        for name, value in (entry.diagnostics or {}).items():
-            line += f"  {name.replace('_', ' ')} {value:.4g}" if math.isfinite(value) else ""
+        for key, name in _DIAGNOSTICS.items():
+            if (value := (entry.diagnostics or {}).get(key)) and math.isfinite(value):
+                line += f"  {name} {value:.3f}" if key == "r_hat" else f"  {name} {value:.0f}"
         line += f"  failed {entry.failures}" if entry.failures else ""
         bars = sys.modules.get("tqdm")
         with bars.tqdm.external_write_mode() if bars else nullcontext():  # lifts a bar out of the line's way

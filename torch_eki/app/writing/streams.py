@@ -3,7 +3,9 @@
 import codecs
 import io
 import logging
+import os
 import sys
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -35,13 +37,18 @@ def prepare_logs() -> None:
     for handler in logging.getLogger().handlers:
         if isinstance(handler, logging.FileHandler) and isinstance(handler.stream, io.TextIOWrapper):
             handler.stream.reconfigure(encoding="utf-8", errors=_HANDLER)
+        if isinstance(handler, logging.StreamHandler):
             handler.handleError = partial(_give_up, handler)  # type: ignore[method-assign]
 
 
 def _give_up(handler: Any, record: logging.LogRecord) -> None:
-    """Say once that the log file cannot be written, where logging would print a traceback for every message."""
+    """Stop writing to a full disk or a closed pipe, where logging would print a traceback for every message."""
     if not isinstance(error := sys.exception(), OSError):
-        logging.FileHandler.handleError(handler, record)
+        logging.StreamHandler.handleError(handler, record)
         return
-    handler.setLevel(logging.CRITICAL + 1)
-    print(f"Note: {handler.baseFilename} ends here: {error.strerror}.", file=sys.stderr)
+    with suppress(OSError), open(os.devnull, "wb") as nowhere:
+        os.dup2(nowhere.fileno(), handler.stream.fileno())  # which also takes what is left in the stream's buffer
+    if not isinstance(error, BrokenPipeError):
+        with suppress(OSError):
+            name = getattr(handler, "baseFilename", "The output")
+            print(f"Note: {name} ends here: {error.strerror}.", file=sys.stderr)
