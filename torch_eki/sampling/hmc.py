@@ -1,8 +1,9 @@
 """Hamiltonian Monte Carlo with the chains as one batch.
 
 The target is never called: a move yields (n, d) points and is sent their (n,) log densities, NaN where there is none,
-and (n, d) gradients. The density is split into a Gaussian, the metric, whose motion is an exact rotation, and a rest,
-which kicks. This is split HMC. So a target that is nearly Gaussian needs a single step.
+and (n, d) gradients. The integrator is leapfrog in the variables that the metric whitens. For a step h it drifts by
+sin(h) and kicks by tan(h / 2), which is exact for the metric's own Gaussian, wherever that is centred, and for a flat
+density. So a target that is nearly Gaussian needs a single step, and a long tail does not trap a chain.
 """
 
 import math
@@ -105,23 +106,20 @@ class _Orbit:
 
     def __init__(self, start: Chains, modes: "_Modes", momentum: Tensor, sizes: Tensor) -> None:
         self.start = self.here = start
-        self.modes, self.momentum, self.position = modes, momentum, modes.each(Metric.whiten, start.points)
-        self.force = modes.each(Metric.pull, start.gradient) + self.position
-        self.cos, self.sin, self.half = sizes.cos(), sizes.sin(), sizes / 2
-        self.farthest = (2 * momentum.shape[1] + _FASTEST) * sizes[:, 0] ** 2
+        self.modes, self.momentum, self.force = modes, momentum, modes.each(Metric.pull, start.gradient)
+        self.drift, self.kick = sizes.sin(), (sizes / 2).tan()
         self.energy, self.error = 0.5 * momentum.square().sum(1) - start.density, torch.zeros_like(start.density)
         self.alive, self.failed = self.error == 0, self.error != 0
 
     def step(self) -> Moving["_Orbit"]:
-        """Kick, rotate, and kick."""
-        before, momentum = self.position, torch.addcmul(self.momentum, self.half, self.force)
-        self.position = torch.addcmul(self.cos * before, self.sin, momentum)
-        momentum = torch.addcmul(self.cos * momentum, self.sin, before, value=-1)
-        alive = self.alive & ((self.position - before).square().sum(1) < self.farthest)
-        points = self.modes.each(Metric.unwhiten, self.position).where(alive[:, None], self.start.points)
+        """Kick, drift, and kick."""
+        momentum = torch.addcmul(self.momentum, self.kick, self.force)
+        alive = self.alive & (momentum.square().sum(1) < 2 * momentum.shape[1] + _FASTEST)
+        points = torch.addcmul(self.here.points, self.drift, self.modes.each(Metric.push, momentum))
+        points = points.where(alive[:, None], self.start.points)
         self.here = Chains(points, *(yield points))
-        self.force = self.modes.each(Metric.pull, self.here.gradient) + self.position
-        self.momentum = torch.addcmul(momentum, self.half, self.force)
+        self.force = self.modes.each(Metric.pull, self.here.gradient)
+        self.momentum = torch.addcmul(momentum, self.kick, self.force)
         self.error = 0.5 * self.momentum.square().sum(1) - self.here.density - self.energy
         self.failed = self.failed | (alive & self.here.density.isnan())
         self.alive = alive & (self.error < _DIVERGENT)

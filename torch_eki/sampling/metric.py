@@ -50,7 +50,11 @@ class Metric:
 
     def unwhiten(self, standard: Tensor) -> Tensor:
         """Map (n, d) `standard` normals to points of this Gaussian."""
-        return self.mean + _times(self.shape.unwhiten(standard), self.scales)
+        return self.mean + self.push(standard)
+
+    def push(self, moves: Tensor) -> Tensor:
+        """Map (n, d) `moves` of the standard normals to moves of the points."""
+        return _times(self.shape.unwhiten(moves), self.scales)
 
     def pull(self, gradients: Tensor) -> Tensor:
         """Map (n, d) `gradients` in the points to gradients in the standard normals."""
@@ -73,14 +77,17 @@ def fit(points: Tensor, gradients: Tensor, previous: Metric | None = None) -> Me
 
     Without a `previous` fit, the points must be more than twice the informed directions, or than d if it is small.
     """
-    plain = _fit(points, gradients, previous, False)
-    if plain.rank < min(MOST_RANK, len(points) // 2) or points.shape[1] <= MOST_RANK:
-        return plain
-    # The rank did not suffice. Many weakly coupled parameters, as in a hierarchy, are better served by scales.
-    fitted, held = slice(0, 3 * len(points) // 4), slice(3 * len(points) // 4, None)
-    trials = [_fit(points[fitted], gradients[fitted], previous, scaled) for scaled in (False, True)]
-    errors = [(trial.pull(gradients[held]) + trial.whiten(points[held])).var(0).sum() for trial in trials]
-    return _fit(points, gradients, previous, True) if errors[1] < errors[0] else plain
+    if points.shape[1] <= MOST_RANK:
+        return _fit(points, gradients, previous, False)
+    if previous is None or (previous.scales is None and previous.rank < MOST_RANK):
+        plain = _fit(points, gradients, previous, False)
+        if plain.rank < min(MOST_RANK, len(points) // 2):
+            return plain
+    # The rank does not suffice. Many weakly coupled parameters, as in a hierarchy, may be better served by scales.
+    last, every = 3 * len(points) // 4, 1 + 2 * (len(points) // (8 * MOST_RANK))  # an odd stride meets every chain
+    trials = [_fit(points[:last:every], gradients[:last:every], previous, scaled) for scaled in (False, True)]
+    errors = [(trial.pull(gradients[last:]) + trial.whiten(points[last:])).var(0).sum() for trial in trials]
+    return _fit(points, gradients, previous, bool(errors[1] < errors[0]))
 
 
 def _fit(points: Tensor, gradients: Tensor, previous: Metric | None, scaled: bool) -> Metric:
@@ -99,7 +106,7 @@ def _fit(points: Tensor, gradients: Tensor, previous: Metric | None, scaled: boo
         excess, rank = offsets + slopes, len(points) // 2  # what a standard normal does not explain
         if previous is not None:
             own = previous.shape.directions.T
-            moved = _times(_times(previous.shape.unwhiten(own), previous.scales), scales, -1)
+            moved = _times(previous.push(own), scales, -1)
             felt = _times(_times(previous.shape.whiten(own), previous.scales, -1), scales)
             excess, rank = torch.cat([excess, memory * (moved - felt)]), max(rank, previous.rank)
         basis = _leading(excess, min(rank, MOST_RANK))

@@ -1,6 +1,6 @@
 """Runs the chains in windows of growing length, until their draws are worth enough.
 
-There is no separate warm-up. After each window the metric is fitted again to the draws, and the first third of all
+There is no separate warm-up. After each window the metric is fitted again to the draws, and the first quarter of all
 transitions so far is the burn-in. So a run can end after any window, and go on if its budget is raised.
 """
 
@@ -35,8 +35,8 @@ _LEAST_BUDGET, _LEAST_BATCHES = 2000, 200
 _MOST_CALLS = 60_000  # of the model, each for all chains, when no budget is given
 _EASY_CALLS = 8000  # after these, the fewest effective draws will do
 _HOPELESS = 10  # times what may be spent; a run that would need more ends at once
-_FIRST_WINDOW, _GROWTH, _WINDOW_CALLS = 8, 0.3, 2000  # in transitions; of all so far; the most calls in a window
-_BURN_IN = 1 / 3
+_FIRST_WINDOW, _GROWTH, _WINDOW_CALLS = 6, 0.3, 2000  # in transitions; of all so far; the most calls in a window
+_BURN_IN = 1 / 4
 _R_HAT = 1.08  # that the chains run for
 _ALONE, _TYPICAL, _LEAST = (1 / 4, 400), (1 / 14, 250), 60  # effective draws: a share of `draws`, and the fewest
 _ERROR, _PLENTY = 0.25, 1000  # of a quantile; and the effective draws that end the wait for one that lies in a gap
@@ -73,7 +73,7 @@ class Hamiltonian:
             return self._progress(self.metrics[0].unwhiten(self.random.normal(self.count, self.target.unknowns)), {})
         if len(self.trace) and (stop := self._stop_reason()) is not None:
             return (yield from self._finish(stop))
-        if len(self.trace) and self._done_share < _NEARLY_DONE:
+        if len(self.trace) and self._done_share < _NEARLY_DONE and not self._gaussian:
             self._refit()
         acceptance = yield from self._window()
         self.worth, tally = self.trace.worth(), self._tally()
@@ -118,6 +118,11 @@ class Hamiltonian:
         return self.tuning.steps(max(each.slowest for each in self.metrics))
 
     @property
+    def _gaussian(self) -> bool:
+        """Whether a single step already makes an independent draw, so that no metric could do better."""
+        return self.tuning.size == hmc.QUARTER_TURN and self._steps == 1
+
+    @property
     def _burn_in(self) -> int:
         return max(int(_BURN_IN * self.tuning.made), self.settled_at)
 
@@ -157,7 +162,7 @@ class Hamiltonian:
         """Make the next transitions, and return their mean acceptance."""
         assert self.chains is not None
         chains, jumps = self.chains, len(self.metrics) > 1
-        growth = min(_GROWTH, 1.1 / max(self._done_share, 0.1) - 1)
+        growth = min(_GROWTH, max(0.05, (1 - self._done_share) / 2))  # the share is rough, so close in on the end
         length = max(_FIRST_WINDOW, min(int(growth * self.tuning.made), _WINDOW_CALLS // self._steps))
         draws: list[Chains] = []
         times: list[int] = []
