@@ -2,6 +2,8 @@
 
 from functools import partial
 
+import torch
+
 from ..errors import TooManyFailures
 from ..storage.journal import Journal
 from .calls import LOW_FIDELITY, OPENING_FAILURES, Answer, Caller, Order
@@ -16,7 +18,17 @@ def answer(model: TrueModel, request: Request, journal: Journal | None) -> Answe
     if request.wanted is Wanted.LOW_FIDELITY:
         return _answer_low_fidelity(model, request, journal.low_fidelity if journal else None)
     caller, asked = Caller(problem, problem.forward), order(model, request, journal)
-    return caller.solve_with_graph(asked) if request.wanted is Wanted.GRADIENT else caller.solve(asked)
+    if request.wanted is Wanted.OUTPUTS:
+        return caller.solve(asked)
+    try:
+        return caller.solve_with_graph(asked)
+    except RuntimeError as error:
+        if model.gradient_evaluations or not model.evaluations or isinstance(error, torch.OutOfMemoryError):
+            raise
+        raise ValueError(
+            f"The Differentiable model works, but not while its gradient is recorded: {error} Write it in torch, give "
+            "its adjoint as a torch.autograd.Function, or leave Differentiable out."
+        ) from error
 
 
 def order(model: TrueModel, request: Request, journal: Journal | None) -> Order:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ...checks.finding import Finding, define
+from ...sampling.convergence import convergence
 from .trace import Worth
 
 # Short chains give an R-hat of about 1 + chains / effective draws by chance alone, and many cells have outliers.
@@ -28,11 +29,18 @@ class Tally(NamedTuple):
     short_divergent: int
 
 
-def unconverged(worth: Worth, r_hat: Tensor, sizes: Tensor, names: Sequence[str], cut_short: bool) -> Finding | None:
-    """Judge the (unknowns,) `r_hat` and effective `sizes` of the named unknowns, and the chains' `worth`."""
+def unconverged(
+    worth: Worth, r_hat: Tensor, sizes: Tensor, names: Sequence[str], outputs: Tensor, cut_short: bool
+) -> Finding | None:
+    """Judge the chains' `worth`, and the (unknowns,) `r_hat` and effective `sizes` of the named unknowns.
+
+    Args:
+        outputs: (n, chains, present) at some of the draws.
+    """
     if worth.r_hat > _R_HAT or r_hat.max() > _R_HAT_ANYWHERE:
-        largest = max(float(r_hat.max()), worth.r_hat)
-        return Finding("chains_disagree", largest, _R_HAT, names[int(r_hat.argmax())], {"cut_short": cut_short})
+        same_outputs = len(outputs) >= 8 and bool(convergence(outputs).r_hat.quantile(0.9) < _R_HAT)
+        details, largest = {"cut_short": cut_short, "same_outputs": same_outputs}, max(float(r_hat.max()), worth.r_hat)
+        return Finding("chains_disagree", largest, _R_HAT, names[int(r_hat.argmax())], details)
     for size, limit in ((min(worth.alone, worth.typical), _FEWEST), (worth.least, _FEWEST_ANYWHERE)):
         if size < limit:
             return Finding("few_effective_draws", size, limit, names[int(sizes.argmin())], {"cut_short": cut_short})
@@ -60,6 +68,16 @@ def _remedy(found: Finding) -> str:
     return "Raise budget." if found.details["cut_short"] else f"{_REWRITE}, or give a larger budget."
 
 
+def _disagreement(found: Finding) -> str:
+    cause = "It may have several modes, or be a thin, bent ridge."
+    if found.details["same_outputs"]:
+        cause = "They do agree about the model's outputs, so parameters may trade places, as a network's weights can."
+    return (
+        f"The chains disagree (R-hat is {found.value:.3g}, where {found.limit} passes), most of all about "
+        f"{found.subject}, so the draws do not yet cover the posterior. {cause} {_remedy(found)}"
+    )
+
+
 def _modes_left(found: Finding) -> str:
     assert found.value is not None
     what = "The search reached a mode only once, so there may be others that it missed."
@@ -68,14 +86,7 @@ def _modes_left(found: Finding) -> str:
     return f"{what} Narrow the priors, or use emulate=False if the model is cheap."
 
 
-define(
-    "chains_disagree",
-    lambda found: (
-        f"The chains disagree (R-hat is {found.value:.3g}, where {found.limit} passes), most of all about "
-        f"{found.subject}, so the draws are not yet the posterior's. It may have several modes, or be a thin, bent "
-        f"ridge. {_remedy(found)}"
-    ),
-)
+define("chains_disagree", _disagreement)
 define(
     "few_effective_draws",
     lambda found: (

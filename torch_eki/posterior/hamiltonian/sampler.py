@@ -16,7 +16,6 @@ from ...checks.fit import Fit
 from ...randomness import RandomStream
 from ...results.stop_reason import StopReason
 from ...sampling import hmc, metric
-from ...sampling.convergence import convergence
 from ...sampling.hmc import Chains
 from ...sampling.metric import Metric
 from ...solving.model import Solving, TrueModel
@@ -39,10 +38,11 @@ _FIRST_WINDOW, _GROWTH, _WINDOW_CALLS = 6, 0.3, 2000  # in transitions; of all s
 _BURN_IN = 1 / 4
 _R_HAT = 1.08  # that the chains run for
 _ALONE, _TYPICAL, _LEAST = (1 / 4, 400), (1 / 14, 250), 60  # effective draws: a share of `draws`, and the fewest
-_ERROR, _PLENTY = 0.25, 1000  # of a quantile; and the effective draws that end the wait for one that lies in a gap
+_ERROR, _PLENTY = 0.3, 1000  # of a quantile; and the effective draws that end the wait for one that lies in a gap
 _NEARLY_DONE = 0.7  # from this share of them on the metric stays, so that the evidence has draws that it has not seen
 _STRAY = 30.0  # in log density; a chain this far below the others, beyond their own scatter, is caught in a pit
 _EVIDENCE_SOLVES, _SPREAD_SOLVES, _CLOSING_SHARE = 1000, 200, 0.1  # the last of a budget, for both
+_OUTPUTS = 2**24  # the most that are held for their spread
 _CHECK_SOLVES = 5  # that the loop spends on the estimate
 
 
@@ -81,7 +81,7 @@ class Hamiltonian:
         diagnostics |= {"divergences": tally.divergent, "effective_draws": self.worth.least}
         if math.isfinite(self.worth.r_hat):
             diagnostics["r_hat"] = self.worth.r_hat
-        return self._progress(self._spread_out(self.trace.points, _SPREAD_SOLVES), diagnostics)
+        return self._progress(self.trace.spread_out(_SPREAD_SOLVES)[0], diagnostics)
 
     def log_density(self, points: Tensor) -> Solving[Tensor]:
         """Return the (n,) log posterior density of (n, unknowns) latent `points`, up to a constant."""
@@ -152,11 +152,12 @@ class Hamiltonian:
     def _stop_reason(self) -> StopReason | None:
         if (share := self._done_share) >= 1:
             return StopReason.CONVERGED
-        if self._calls_left < self._steps + 1:
-            return StopReason.STALLED if self.method.budget is None else StopReason.BUDGET
-        calls = self.model.evaluations / self.count
-        hopeless = calls > _MOST_CALLS / _HOPELESS and calls > share * _HOPELESS * (calls + self._calls_left)
-        return StopReason.STALLED if hopeless else None
+        spent = self._calls_left < self._steps + 1
+        if self.method.budget is not None:
+            return StopReason.BUDGET if spent else None
+        tried = self.model.evaluations / self.count / _MOST_CALLS
+        hopeless = tried > max(1 / _HOPELESS, share * _HOPELESS) and self.tuning.made > 2 * self.settled_at
+        return StopReason.STALLED if spent or hopeless else None
 
     def _window(self) -> Solving[float]:
         """Make the next transitions, and return their mean acceptance."""
@@ -216,15 +217,6 @@ class Hamiltonian:
     def _tally(self) -> findings.Tally:
         return findings.Tally(*map(sum, zip(*self.tallies[self._burn_in :], strict=True)))
 
-    def _spread_out(self, values: Tensor, count: int) -> Tensor:
-        """Return up to `count` rows of (length, chains, ...) `values`, evenly along each chain."""
-        return values.flatten(0, 1)[self._rows(count)]
-
-    def _rows(self, count: int) -> Tensor:
-        total = len(self.trace) * self.count
-        along = torch.arange(count := min(count, total), device=self.problem.device) * total // count
-        return along % len(self.trace) * self.count + along // len(self.trace)
-
     def _progress(self, points: Tensor, diagnostics: dict[str, float]) -> Progress:
         """Report (n, unknowns) `points` that stand for the posterior so far."""
         assert self.target.best[1] is not None
@@ -235,46 +227,40 @@ class Hamiltonian:
         return Progress(latent, float(latent.var(0).mean().sqrt()), fit.misfit, fit.noise, diagnostics=diagnostics)
 
     def _finish(self, stop: StopReason) -> Solving[Outcome]:
-        trace, target, tally = self.trace, self.target, self._tally()
-        rows = self._rows(self.method.draws)
-        rows = rows[self.random.uniform(len(rows)).argsort()]
-        points, density = trace.points.flatten(0, 1)[rows], trace.density.flatten()[rows]
-        solved = min(_SPREAD_SOLVES, self._closing_solves // 4, max(2, 2**24 // len(self.problem.observations)))
-        outputs = yield from target.outputs(points[:solved])
-        outputs = outputs[self.problem.observed(outputs).sum(1).isfinite()]
+        problem, trace, target, tally = self.problem, self.trace, self.target, self._tally()
+        most = min(_SPREAD_SOLVES, self._closing_solves // 4, _OUTPUTS // len(problem.observations))
+        outputs = yield from target.outputs(trace.spread_out(max(1, most // self.count) * self.count)[0])
+        by_chain = problem.observed(outputs).view(self.count, -1, problem.observed_count).transpose(0, 1)
         unseen = sum(time < self.fitted_at for time in trace.times)
-        spare = self._closing_solves - target.cost(solved)
-        evidence, cut = yield from weigh(
-            target, self.metrics, trace.points[unseen:], trace.density[unseen:], spare, self.random
-        )
+        fresh, spare = (trace.points[unseen:], trace.density[unseen:]), self._closing_solves - len(outputs)
+        evidence, cut = yield from weigh(target, self.metrics, *fresh, spare, self.random)
 
-        r_hat, sizes = points.new_full((target.unknowns,), math.inf), points.new_zeros(target.unknowns)
-        if len(trace) >= 4:
-            r_hat, bulk, tail, _ = convergence(trace.scores(trace.points))
-            sizes = bulk.minimum(tail)
-        noise = self.problem.noise.unknowns
-        names = (*self.problem.prior.names, *(noise.names if noise else ()))
-        unconverged = findings.unconverged(self.worth, r_hat, sizes, names, stop == StopReason.BUDGET)
-        found = [
-            unconverged,
-            findings.divergences(tally),
-            findings.modes_left(*self.search),
-            failing_region(min(cut, tally.failed / tally.total), self.model.first_cause),
-        ]
-        if stop == StopReason.STALLED and not unconverged:
-            stop = StopReason.COMPLETED
-        assert target.best[1] is not None
-        sizes = sizes.clamp_max(len(points))[: target.parameters]
+        r_hat, sizes = trace.judge()
+        names = (*problem.prior.names, *(problem.noise.unknowns.names if problem.noise.unknowns else ()))
+        unconverged = findings.unconverged(self.worth, r_hat, sizes, names, by_chain, stop == StopReason.BUDGET)
+        doubts = [unconverged, findings.divergences(tally), findings.modes_left(*self.search)]
+        failing = failing_region(min(cut, tally.failed / tally.total), self.model.first_cause)
+
+        points, density = trace.spread_out(self.method.draws, self.random)
+        outputs = outputs[problem.observed(outputs).sum(1).isfinite()]
+        sizes = sizes.clamp_max(len(points))
         note = (
-            f"Hamiltonian Monte Carlo with {self.count} chains: R-hat at most {float(r_hat.max()):.3g}, at least "
+            f"Hamiltonian Monte Carlo with {self.count} chains: R-hat at most {float(r_hat.max()):.3f}, at least "
             f"{float(sizes.min()):.0f} effective draws, and {tally.divergent} of {tally.total} trajectories diverged."
         )
-        reported = {
-            "r_hat": r_hat[: target.parameters].to(self.problem.dtype),
-            "effective_draws": sizes.to(self.problem.dtype),
-            "divergences": tally.divergent,
-            "notes": (note,),
-        }
-        anomalies = (outputs - outputs.mean(0)) / math.sqrt(max(1, len(outputs) - 1))
-        trusted = None if any(found[:3]) else evidence
-        return Outcome(points, density, anomalies, target.best[1], stop, found, evidence=trusted, reported=reported)
+        assert target.best[1] is not None
+        return Outcome(
+            points,
+            density,
+            (outputs - outputs.mean(0)) / math.sqrt(max(1, len(outputs) - 1)),
+            target.best[1],
+            StopReason.COMPLETED if stop == StopReason.STALLED and not unconverged else stop,
+            [*doubts, failing],
+            evidence=None if any(doubts) else evidence,
+            reported={
+                "r_hat": r_hat[: target.parameters].to(problem.dtype),
+                "effective_draws": sizes[: target.parameters].to(problem.dtype),
+                "divergences": tally.divergent,
+                "notes": (note,),
+            },
+        )

@@ -8,9 +8,11 @@ import torch
 from torch import Tensor
 
 from ...problem.priors.prior import Prior
+from ...randomness import RandomStream
 from ...sampling.convergence import convergence
 from ...sampling.hmc import Chains
 
+_SHORTEST = 8  # draws of a chain, below which nothing can be judged
 _ALONE = 20  # a block of up to this many parameters is read one by one, and a larger one as a map or a cloud
 _WATCHED = 96  # parameters of a larger block that are followed while the chains run
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread over a block without falling in line with a grid
@@ -66,7 +68,8 @@ class Trace:
             columns, start = columns + [start + i for i in picked], start + size
         self._columns = torch.tensor(columns, device=like.device)
         self.points = self.gradient = like.new_zeros(0, count, unknowns)
-        self.watched, self.times = like.new_zeros(0, count, len(columns) + 1), []  # type: Tensor, list[int]
+        self.watched = like.new_zeros(0, count, len(columns) + 1)
+        self.times: list[int] = []
 
     def __len__(self) -> int:
         return len(self.times)
@@ -111,13 +114,31 @@ class Trace:
 
     def worth(self) -> Worth:
         """Judge the watched quantities."""
-        if len(self) < 8:
+        if len(self) < _SHORTEST:
             return Worth()
         r_hat, bulk, tail, error = convergence(self.watched)
         sizes = bulk.minimum(tail).cpu()
         typical = min((1 / float((1 / sizes[block]).mean()) for block in self.blocks), default=math.inf)
         alone = float(sizes[self.alone].min()) if self.alone else math.inf
         return Worth(alone, typical, float(sizes.min()), float(r_hat.max()), float(error[:-1].max()))
+
+    def judge(self) -> tuple[Tensor, Tensor]:
+        """Return the (unknowns,) R-hat and effective draws of every unknown."""
+        if len(self) < _SHORTEST:
+            return self.points.new_full(self.points.shape[2:], math.inf), self.points.new_zeros(self.points.shape[2:])
+        r_hat, bulk, tail, _ = convergence(self.scores(self.points))
+        return r_hat, bulk.minimum(tail)
+
+    def spread_out(self, count: int, random: RandomStream | None = None) -> tuple[Tensor, Tensor]:
+        """Return up to `count` (n, unknowns) points from evenly along the chains, and their (n,) density.
+
+        They come chain by chain, or in a `random` order.
+        """
+        length, chains = self.density.shape
+        count = min(count, length * chains)
+        along = torch.arange(count, device=self.points.device) * (length * chains) // count
+        along = along if random is None else along[random.uniform(count).argsort()]
+        return self.points[along % length, along // length], self.density[along % length, along // length]
 
     def state_dict(self) -> dict[str, Any]:
         names = ("points", "gradient", "watched", "times", "stride", "offered")
