@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 _REACH = 2  # neighbours on each side. More would bridge the gap between two modes, and fewer would add noise
-_CHANCE_DEPARTURE = 1.2  # over the root of the draws: how far the two estimates can differ for a normal law
+_CHANCE_DEPARTURE = 0.9  # over the root of the draws: how far the two estimates can differ for a normal law
 
 
 def log_spacings(values: Tensor) -> Tensor:

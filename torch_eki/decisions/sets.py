@@ -1,7 +1,6 @@
 """Picks the set of candidates that is worth most together."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -35,30 +34,38 @@ def best_set(draws: Draws, first: Gains, count: int, aims: Tensor, seed: int) ->
     Args:
         first: The gains before any measurement.
     """
-    greedy = _grown(draws, first, count, aims, seed, range(len(draws.outputs)))
-    if count == 1:
-        return greedy
-    proposed = _Linear(draws, aims).improved(greedy.order)
-    if set(proposed) == set(greedy.order):
-        return greedy
-    return max(greedy, _grown(draws, first, count, aims, seed, proposed), key=lambda totals: totals.score(aims))
+    aimed = replace(draws, forecasts=draws.forecasts[:, aims])
+    orders = [_grown(aimed, count, seed)]
+    if count > 1 and set(proposed := _Linear(aimed).improved(orders[0])) != set(orders[0]):
+        orders.append([proposed[place] for place in _grown(aimed.of(proposed), count, seed)])
+    return max((_totals(draws, first, order, seed) for order in orders), key=lambda totals: totals.score(aims))
 
 
-def _grown(draws: Draws, gains: Gains, count: int, aims: Tensor, seed: int, allowed: Sequence[int]) -> Totals:
-    """Take the best of the `allowed` candidates, `count` times."""
-    survey, left, order, steps = Survey(draws, seed), list(allowed), list[int](), []
-    information, information_deviations = 0 * gains.information[0], 0 * gains.information_deviations[0]
-    remaining, deviations = torch.ones_like(gains.cut[0]), 0 * gains.cut_deviations[0]
+def _grown(draws: Draws, count: int, seed: int) -> list[int]:
+    """Take the best candidate, `count` times."""
+    survey, order = Survey(draws, seed), list[int]()
     for _ in range(count):
         if order:
             survey.take(order[-1])
-            gains = survey.gains()
-        scores = gains.cut[:, aims].mean(1) if len(aims) else gains.information
-        order.append(best := left.pop(int(scores[left].argmax())))
-        information = information + gains.information[best]
-        information_deviations = information_deviations + gains.information_deviations[best]
-        cut = gains.cut[best] * gains.real[best]
-        deviations = deviations * (1 - cut) + remaining * gains.cut_deviations[best]
+        scores = survey.scores()
+        scores[order] = -torch.inf
+        order.append(int(scores.argmax()))
+    return order
+
+
+def _totals(draws: Draws, first: Gains, order: list[int], seed: int) -> Totals:
+    """Add up the gains of the candidates in this `order`. A cut counts only if chance does not explain it."""
+    survey, steps = Survey(draws.of(order), seed), []
+    information, information_deviations = 0 * first.information[0], 0 * first.information_deviations[0]
+    remaining, deviations = torch.ones_like(first.cut[0]), 0 * first.cut_deviations[0]
+    for step in range(len(order)):
+        if step:
+            survey.take(step - 1)
+        gains, own = (survey.gains(len(draws.outputs)), step) if step else (first, order[0])
+        information = information + gains.information[own]
+        information_deviations = information_deviations + gains.information_deviations[own]
+        cut = gains.cut[own] * gains.real[own]
+        deviations = deviations * (1 - cut) + remaining * gains.cut_deviations[own]
         remaining = remaining * (1 - cut)
         errors = standard_error(information_deviations, 0), standard_error(deviations, 0)
         steps.append((information, errors[0], 1 - remaining, errors[1]))
@@ -68,10 +75,10 @@ def _grown(draws: Draws, gains: Gains, count: int, aims: Tensor, seed: int, allo
 class _Linear:
     """The worth of sets if the draws were normal. It needs no (candidates, candidates) matrix."""
 
-    def __init__(self, draws: Draws, aims: Tensor) -> None:
+    def __init__(self, draws: Draws) -> None:
         signals = draws.outputs - draws.outputs.mean(1, keepdim=True)
         self.signals = signals / (draws.noise_variance * signals.shape[1]).sqrt()
-        forecasts = (draws.forecasts - draws.forecasts.mean(0))[:, aims]
+        forecasts = draws.forecasts - draws.forecasts.mean(0)
         self.shared = self.signals @ (forecasts / forecasts.norm(dim=0))
         self.variances = 1 + self.signals.square().sum(1)
 

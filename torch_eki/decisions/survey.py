@@ -19,7 +19,7 @@ _ROWS, _MOST_COPIES = 4000, 32  # each draw is measured several times, so that t
 FEWEST_DRAWS = 10
 _FOLDS = range(25, FEWEST_DRAWS - 1, -1)  # enough for a standard error, and few enough to be quick
 _FALSE_SHARE = 0.01  # of the cuts that are reported, how many may be due to chance
-_MOST_VALUES = 2**18  # of simulated measurements that are worked on at once
+_MOST_VALUES = 2**16  # of simulated measurements that are worked on at once
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,11 @@ class Draws:
     noise: NoiseModel
     settings: dict[str, Tensor]
     forecasts: Tensor
+
+    def of(self, candidates: list[int]) -> "Draws":
+        """Return those of some candidates."""
+        settings = {name: value[candidates] for name, value in self.settings.items()}
+        return replace(self, outputs=self.outputs[candidates], settings=settings)
 
     @property
     def noise_variance(self) -> Tensor:
@@ -89,20 +94,27 @@ class Survey:
         self.unexplained = (forecasts - forecasts.mean(0)).repeat_interleave(self.copies, 0)
         self.expected = self.draws.outputs.mean(1, keepdim=True)  # (candidates, rows or 1), from those taken
         self.random, self.normals = RandomStream(seed, "worth"), forecasts.new_empty(len(self.unexplained) // 2, 0)
-        self.taken = 0
+        self.taken, self.noise_variance = 0, self.draws.noise_variance
         self._renew_noise()
 
-    def gains(self) -> Gains:
-        parts = [self._gains(some) for some in self._blocks()]
-        terms, cut, deviations, chances = (torch.cat(part) for part in zip(*parts, strict=True))
+    def gains(self, rivals: int = 0) -> Gains:
+        """Say what each candidate would add. If they were picked from more, that number of `rivals` is allowed for."""
+        terms = torch.cat([self._information(some) for some in self._blocks()])
+        cut, deviations, chances = (torch.cat(part) for part in zip(*map(self._cuts, self._blocks()), strict=True))
         information = terms.mean(1)
         folded = (terms - information[:, None]).view(len(terms), self.folds, -1).sum(2) / self.count
-        return Gains(information.clamp_min(0), folded, cut, deviations, _discoveries(chances))
+        return Gains(information.clamp_min(0), folded, cut, deviations, _discoveries(chances, rivals or len(chances)))
+
+    def scores(self) -> Tensor:
+        """Return the (candidates,) `Gains.score` alone, in half the time."""
+        if self.unexplained.shape[1]:
+            return torch.cat([self._cuts(some)[0].mean(1) for some in self._blocks()])
+        return torch.cat([self._information(some).mean(1) for some in self._blocks()])
 
     def take(self, candidate: int) -> None:
         """Measure a candidate, and take what that explains out of the forecasts and the other candidates."""
         one = slice(candidate, candidate + 1)
-        innovation = (self._measured(*self._at_rows(one))[0] - self.expected[one])[0]
+        innovation = (self._measured(*self._at_rows(one)) - self.expected[one])[0]
         signals = self._rows(self.draws.outputs) - self.expected
         guess = regression.best_guess(innovation, torch.cat([signals.T, self.unexplained], 1), self.count, self.folds)
         self.expected = self.expected + guess[:, : len(signals)].T
@@ -110,38 +122,40 @@ class Survey:
         self.taken += 1
         self._renew_noise()
 
-    def _gains(self, some: slice) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Return the information's terms, the cuts, their deviations, and the chances of such cuts without a cause."""
-        outputs, settings = self._at_rows(some)
-        (values, density), expected = self._measured(outputs, settings), self.expected[some]
-        signal, innovation = outputs - expected, values - expected
+    def _information(self, some: slice) -> Tensor:
+        """Return (candidates, draws) terms, whose mean is the information."""
+        (outputs, settings), expected = self._at_rows(some), self.expected[some]
         # Where the output is known, a measurement brings nothing. What the estimator finds there is its own bias.
         known = {name: value.median(1, keepdim=True).values for name, value in settings.items()}
-        middle = outputs.median(1, keepdim=True).values
-        idle, idle_density = self._measured(middle.expand_as(outputs), known)
-        free = self._entropy(innovation, density) - self._entropy(idle - middle, idle_density)
-        normal = entropy.normal_information(self._by_copy(signal), self.draws.noise_variance[some], self.taken + 1)
-        terms = entropy.blended(normal, free)
+        middle = self.draws.outputs[some].median(1, keepdim=True).values
+        free = self._entropy(outputs, settings, expected) - self._entropy(middle.expand_as(outputs), known, middle)
+        signal, noise = self._by_copy(outputs - expected), self.noise_variance[some]
+        return entropy.blended(entropy.normal_information(signal, noise, self.taken + 1), free)
+
+    def _cuts(self, some: slice) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the cuts, their deviations, and the chances of such cuts without a cause."""
+        (outputs, settings), expected = self._at_rows(some), self.expected[some]
         if not self.unexplained.shape[1]:
-            none = terms.new_empty(len(terms), self.folds, 0)
-            return terms, none[:, 0], none, none[:, 0]
+            none = outputs.new_empty(len(outputs), self.folds, 0)
+            return none[:, 0], none, none[:, 0]
+        signal, innovation = outputs - expected, self._measured(outputs, settings) - expected
         found = regression.explained(innovation, self.unexplained, self.count, self.folds)
         # Noise lowers a correlation, but the test is of the one between the draws themselves.
         audible = (signal.var(1) / innovation.var(1).clamp_min(1e-300)).clamp(1e-12, 1)[:, None]
-        square = (found.fitted / audible).where(found.slopes == 1, found.fitted).clamp(0, 1)
+        square = (found.fitted / audible).where(found.form == 0, found.fitted).clamp(0, 1)
         freedom = (self.count - self.taken - 1 - found.slopes).clamp_min(1)
         chances = through_scipy("betainc", freedom.double() / 2, found.slopes.double() / 2, 1 - square)
-        return terms, found.share.clamp_max(1), found.deviations, chances.masked_fill(found.share <= 0, 1)
+        return found.share.clamp_max(1), found.deviations, chances.masked_fill(found.share <= 0, 1)
 
-    def _measured(self, outputs: Tensor, settings: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
-        """Return measurements of (candidates, rows) `outputs`, and the log density of each."""
-        values = self.draws.noise.sample(outputs, settings, _Fixed(self.scores))
-        return values, self.draws.noise.log_prob(values, outputs, settings)
+    def _measured(self, outputs: Tensor, settings: dict[str, Tensor]) -> Tensor:
+        return self.draws.noise.sample(outputs, settings, _Fixed(self.mirrored))
 
-    def _entropy(self, values: Tensor, density: Tensor) -> Tensor:
-        """Return (candidates, draws) terms of the entropy of (candidates, rows) `values`, less that of their noise."""
-        spread = values + self.dither if self.draws.noise.discrete else values  # which keeps a count's entropy
-        return (entropy.log_spacings(self._by_copy(spread)) + self._by_copy(density)).mean(1)
+    def _entropy(self, outputs: Tensor, settings: dict[str, Tensor], expected: Tensor) -> Tensor:
+        """Return (candidates, draws) terms of the entropy of the innovations, less that of the noise."""
+        values, noise = self._measured(outputs, settings), self.draws.noise
+        spread = values - expected + (self.dither if noise.discrete else 0)  # which keeps a count's entropy
+        density = self._by_copy(noise.log_prob(values, outputs, settings))
+        return (entropy.log_spacings(self._by_copy(spread)) + density).mean(1)
 
     def _renew_noise(self) -> None:
         """Draw the next step's noise, which all candidates share, so that it does not blur their ranking.
@@ -150,8 +164,8 @@ class Survey:
         """
         kept = self.normals[:, -(len(self.normals) // 2) :]
         self.normals = standardized(torch.cat([kept, self.random.normal(len(kept), 1)], 1))
-        self.scores = torch.stack([self.normals[:, -1], -self.normals[:, -1]], 1).flatten()
-        self.dither = self.random.uniform(len(self.scores)) / 2
+        self.mirrored = torch.stack([self.normals[:, -1], -self.normals[:, -1]], 1).flatten()
+        self.dither = self.random.uniform(len(self.mirrored)) / 2
 
     def _at_rows(self, some: slice) -> tuple[Tensor, dict[str, Tensor]]:
         settings = {name: self._rows(value[some]) for name, value in self.draws.settings.items()}
@@ -165,7 +179,7 @@ class Survey:
         return values.reshape(len(values), self.count, self.copies).mT.contiguous()
 
     def _blocks(self) -> Iterator[slice]:
-        size = max(1, _MOST_VALUES // max(len(self.scores), self.folds * self.unexplained.shape[1]))
+        size = max(1, _MOST_VALUES // max(len(self.mirrored), self.folds * self.unexplained.shape[1]))
         return (slice(start, start + size) for start in range(0, len(self.draws.outputs), size))
 
 
@@ -180,8 +194,8 @@ class _Fixed(RandomStream):
         return self.scores.expand(shape).contiguous()
 
 
-def _discoveries(chances: Tensor) -> Tensor:
+def _discoveries(chances: Tensor, tests: int) -> Tensor:
     """Apply Benjamini and Hochberg's rule to each column of (candidates, forecasts) p-values."""
     ordered = chances.sort(0).values
-    limits = _FALSE_SHARE * torch.arange(1, len(chances) + 1, device="cpu")[:, None] / len(chances)
+    limits = _FALSE_SHARE * torch.arange(1, len(chances) + 1, device="cpu")[:, None] / tests
     return chances <= ordered.where(ordered <= limits, -1).amax(0)

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from ...storage.files import replacing
-from . import figures, report_estimates, report_figures, summary
+from . import figures, report_estimates, report_evidence, report_figures, summary
 from .report_page import Page
 from .spreadsheets import write_records
 from .sweeps import NOT_COMPARED, Row, Study, read_jobs, studies
@@ -40,7 +40,7 @@ def main(arguments: Sequence[str]) -> None:
 
 
 def write_report(root: Path, output: Path) -> str:
-    """Write report.md, table.csv, estimates.csv and the figures, and return the Markdown."""
+    """Write report.md, the CSV tables and the figures, and return the Markdown."""
     return _write(root, output).markdown
 
 
@@ -54,7 +54,9 @@ def _write(root: Path, output: Path) -> Page:
     page.heading(1, "Report")
     page.paragraph("Values are means over the runs, with the 20 % and 80 % quantiles in brackets.")
     table, estimates, stems = [], [], Counter[str]()
-    for study in studies(root, jobs):
+    found = studies(root, jobs)
+    models = report_evidence.describe(page, root, found)
+    for study in found:
         records = [{"study": study.title} | _record(row) for row in study.rows]
         table += records
         estimates += report_estimates.records(study)
@@ -71,6 +73,10 @@ def _write(root: Path, output: Path) -> Page:
             page.bullets(listed)
     write_records(output / "table.csv", table, ["study"])
     write_records(output / "estimates.csv", estimates, report_estimates.HEADER)
+    if models:
+        write_records(output / "models.csv", models, report_evidence.HEADER)
+    else:
+        (output / "models.csv").unlink(missing_ok=True)
     with replacing(output / "report.md") as file:
         file.write(page.markdown.encode("utf-8", "backslashreplace"))
     return page

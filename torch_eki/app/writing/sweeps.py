@@ -77,7 +77,9 @@ def read_jobs(root: Path) -> tuple[list[Job], list[tuple[str, str]]]:
             troubles.append((name, f"{missing} of the sweep's {_planned(folder)} jobs have not started"))
         if not is_job:
             continue
-        trouble = None if CHECK_FILE in files else "no result yet: running, or killed"
+        trouble = (
+            None if {CHECK_FILE, "forecast.csv", "candidates.csv"} & {*files} else "no result yet: running, or killed"
+        )
         if many.TABLE in files:
             trouble = NOT_COMPARED
         if summary.FILE in files:
@@ -126,6 +128,12 @@ def studies(root: Path, jobs: Sequence[Job]) -> list[Study]:
             rows = [Row(_label(group[0], same), group) for group in _grouped(same, lambda j: _part(j, problem=False))]
             found.append(Study(title, rows))
     return found
+
+
+def problem_differences(jobs: Sequence[Job]) -> list[str]:
+    """Return for each job the settings of its problem that not all of them share."""
+    parts = [_part(job, problem=True) for job in jobs]
+    return [_with_details("", part, _differing(parts))[2:-1] for part in parts]
 
 
 def _part(job: Job, problem: bool) -> dict[str, Any]:
