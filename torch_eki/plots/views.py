@@ -61,7 +61,8 @@ def views(field: Field) -> list[View]:
     found = []
     for cells, bounds in zip(chosen, pairwise([-np.inf, *gaps, np.inf]), strict=True):
         if on_grid:
-            pixels = cells.reshape([field["shape"][axis] for axis in axes])
+            across, up = points[cells][:, axes].T  # a raster's cells are in another order than its coordinates
+            pixels = cells[np.lexsort([up, across])].reshape(len(np.unique(across)), -1)
         else:
             pixels = np.append(cells, -1)[
                 _nearest((points[cells][:, axes] - (left, bottom)), right - left, top - bottom)

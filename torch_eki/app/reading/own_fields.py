@@ -16,7 +16,7 @@ from .settings import check_keys
 
 log = logging.getLogger("torch_eki")
 
-_OF_A_GRID, _OF_POINTS = ("grid", "spacing", "origin"), ("points", "columns")
+_OF_A_GRID, _OF_POINTS = ("grid", "spacing", "origin", "raster"), ("points", "columns")
 _AXES = ("x", "y", "z")
 
 
@@ -57,7 +57,8 @@ def read_field(where: str, given: dict[str, Any], base: Path) -> GaussianField:
     points = None if on_grid else _points(where, given, base)
     try:
         if on_grid:
-            return GaussianField.on_grid(given["grid"], given["spacing"], origin=given.get("origin", 0), **settings)
+            placement = {key: given[key] for key in ("origin", "raster") if key in given}
+            return GaussianField.on_grid(given["grid"], given["spacing"], **placement, **settings)
         return GaussianField(points, **settings)
     except (TypeError, ValueError) as error:
         text = str(error)

@@ -65,6 +65,7 @@ class GaussianField(Distribution):
         smoothness: float = 1.5,
         log: bool = False,
         origin: Any = 0.0,
+        raster: bool = False,
     ) -> Self:
         """Return the field on a grid, whose cells are in row-major order.
 
@@ -72,6 +73,8 @@ class GaussianField(Distribution):
             shape: The cells along each of 1 to 3 axes.
             spacing: The size of a cell: one number, or one for each axis.
             origin: The grid's corner. Cell i of an axis has its centre at origin + (i + 0.5) spacing.
+            raster: The axes are (layers, rows, columns), as in MODFLOW or an image: x runs along a row, and the first
+                row and layer have the highest y and z. `spacing`, `length` and `origin` are then given as x, y, z.
         """
         shape = shape.tolist() if hasattr(shape, "tolist") else shape
         shape = tuple(shape) if isinstance(shape, list | tuple) else (shape,)
@@ -83,9 +86,13 @@ class GaussianField(Distribution):
         check_cells(shape, math.prod(shape))
         spacing, origin = _by_axis("spacing", spacing, len(shape)), _by_axis("origin", origin, len(shape), False)
         places = torch.cartesian_prod(*(torch.arange(side, dtype=torch.float64, device="cpu") for side in shape))
+        places = places.view(-1, len(shape))
+        check_flag("raster", raster)
+        if raster:
+            places = torch.cat([places[:, -1:], (places[-1] - places)[:, :-1].flip(1)], 1)
         field = cls.__new__(cls)
         field.spacing = tuple(spacing.tolist())
-        field._set(origin + (places.view(-1, len(shape)) + 0.5) * spacing, shape, length, mean, std, smoothness, log)
+        field._set(origin + (places + 0.5) * spacing, shape, length, mean, std, smoothness, log)
         return field
 
     def _set(
