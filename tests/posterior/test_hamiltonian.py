@@ -9,10 +9,10 @@ from cases import decay, decay_problem
 from exact_posteriors import DATA, decay_posterior, error
 from pretend_gpu import DEVICE, PretendGpu
 from scipy import stats
-from support.differentiable import Adjoint, population_problem
 from torch.distributions import LogNormal, MultivariateNormal, Normal
 
 import torch_eki as eki
+from support.differentiable import Adjoint, population_problem
 from torch_eki.posterior.hamiltonian import findings
 from torch_eki.randomness import RandomStream
 
