@@ -8,8 +8,7 @@ from ..randomness import RandomStream
 
 _GRID, _SWEEPS = 161, 2  # values of one unknown setting between 4 standard deviations of its prior, and passes over all
 _DRAWS = 32
-_LEFT_OUT = 0.1  # the share of the largest steps between readings, among which a wrong reading has three
-_FEW = 8  # readings, below which a guess from both neighbours is too often right by luck
+_FEW = 8  # readings. Of so many, the largest step may be a wrong reading; of fewer, a close guess may be luck
 
 
 class Scatter:
@@ -64,9 +63,11 @@ class Scatter:
             if "previous" in self.noise.known or len(own) < _FEW:  # correlated noise hides from near neighbours
                 guess[own] = values.roll(len(own) // 2)
             else:
-                guess[own] = torch.cat([values[1:2], (values[:-2] + values[2:]) / 2, values[-2:-1]])
+                padded = torch.cat([values[3:5], values, values[-5:-3]])
+                # The median of four neighbours, so that a wrong reading spoils no step but its own.
+                guess[own] = padded.unfold(0, 5, 1)[:, [0, 1, 3, 4]].quantile(0.5, 1)
             steps = (values / guess[own]).log() if self.noise.kind.logarithmic else values - guess[own]
-            kept = steps.abs().argsort()[: len(own) - int(_LEFT_OUT * len(own))]
+            kept = steps.abs().argsort()[: len(own) - len(own) // _FEW]
             counts[own[kept[steps[kept] != 0]]] = True  # equal readings tell only of rounding, or of a limit
         return guess.clamp_min(0.5) if self.noise.kind.discrete else guess, counts
 

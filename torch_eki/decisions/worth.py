@@ -227,13 +227,8 @@ def _at_more_draws(
     physical = result.ensemble.to(problem.observations)[every.to(problem.device)]
     modes = torch.zeros_like(every) if result.modes is None else result.modes.cpu()[every]
     values = torch.cat(given, 1)
-    tolerance = torch.cat(
-        [
-            (_OF_SPREAD * outputs.std(0)).minimum(_OF_NOISE * sizes.amin(0)),
-            _OF_SPREAD * sizes.amin(0),
-            _OF_SPREAD * wanted.std(0),
-        ]
-    )
+    spreads, least = values.std(0).split([part.shape[1] for part in given]), sizes.amin(0)
+    tolerance = _OF_SPREAD * torch.cat([spreads[0].minimum(_OF_NOISE / _OF_SPREAD * least), least, spreads[2]])
     for points in (physical, problem.prior.to_latent(physical)):
         found = filling.filled(points.cpu(), modes, torch.arange(len(rows), device="cpu"), values, tolerance)
         if found is not None and ((parts := found.split([part.shape[1] for part in given], 1))[1] > 0).all():
