@@ -22,7 +22,7 @@ Moving: TypeAlias = Generator[Tensor, tuple[Tensor, Tensor], T]
 
 QUARTER_TURN = math.pi / 2  # the time in which a draw of the metric itself becomes independent of its start
 _DIVERGENT = 1000.0  # an error in energy that only an unstable integrator makes
-_FASTEST = 400.0  # a squared speed this far beyond twice the dimension is a blow-up, and the model is spared the point
+_FASTEST = 400.0  # a squared speed this far beyond twice the usual one is a blow-up, and the model is spared the point
 _RECORDED = 16  # the most draws that are taken from one trajectory
 _WIDEST_WINDOW, _STEPS_A_STATE = 4, 5  # a direction near the limit of stability swings once in about four steps
 # One step size would stick where the target is stiff. Most lie around the tuned one, and a share reach far below it.
@@ -108,13 +108,14 @@ class _Orbit:
         self.start = self.here = start
         self.modes, self.momentum, self.force = modes, momentum, modes.each(Metric.pull, start.gradient)
         self.drift, self.kick = sizes.sin(), (sizes / 2).tan()
+        self.fastest = 2 * momentum.shape[1] * (1 + self.kick[:, 0] ** 2) + _FASTEST
         self.energy, self.error = 0.5 * momentum.square().sum(1) - start.density, torch.zeros_like(start.density)
         self.alive, self.failed = self.error == 0, self.error != 0
 
     def step(self) -> Moving["_Orbit"]:
         """Kick, drift, and kick."""
         momentum = torch.addcmul(self.momentum, self.kick, self.force)
-        alive = self.alive & (momentum.square().sum(1) < 2 * momentum.shape[1] + _FASTEST)
+        alive = self.alive & (momentum.square().sum(1) < self.fastest)
         points = torch.addcmul(self.here.points, self.drift, self.modes.each(Metric.push, momentum))
         points = points.where(alive[:, None], self.start.points)
         self.here = Chains(points, *(yield points))

@@ -40,6 +40,7 @@ _R_HAT = 1.08  # that the chains run for
 _ALONE, _TYPICAL, _LEAST = (1 / 4, 400), (1 / 14, 250), 60  # effective draws: a share of `draws`, and the fewest
 _ERROR, _PLENTY = 0.3, 1000  # of a quantile; and the effective draws that end the wait for one that lies in a gap
 _NEARLY_DONE = 0.7  # from this share of them on the metric stays, so that the evidence has draws that it has not seen
+_EXACT = 0.95  # the acceptance of single steps from which a new fit could only add noise
 _STRAY = 30.0  # in log density; a chain this far below the others, beyond their own scatter, is caught in a pit
 _EVIDENCE_SOLVES, _SPREAD_SOLVES, _CLOSING_SHARE = 1000, 200, 0.1  # the last of a budget, for both
 _OUTPUTS = 2**24  # the most that are held for their spread
@@ -61,6 +62,7 @@ class Hamiltonian:
         self.metrics: list[Metric] = []
         self.trace, self.tuning = Trace(self.problem.prior, like, method.draws), Tuning()
         self.worth = Worth()
+        self.acceptance = 0.0  # in the latest window
         self.tallies: list[list[int]] = []  # one for each transition
         self.fitted_at = self.settled_at = 0  # the transitions at which the metric and the chains were last replaced
         self.search: tuple[float, int] = (0.0, 0)
@@ -75,9 +77,9 @@ class Hamiltonian:
             return (yield from self._finish(stop))
         if len(self.trace) and self._done_share < _NEARLY_DONE and not self._gaussian:
             self._refit()
-        acceptance = yield from self._window()
+        self.acceptance = yield from self._window()
         self.worth, tally = self.trace.worth(), self._tally()
-        diagnostics = {"step_size": self.tuning.size, "steps": self._steps, "acceptance": acceptance}
+        diagnostics = {"step_size": self.tuning.size, "steps": self._steps, "acceptance": self.acceptance}
         diagnostics |= {"divergences": tally.divergent, "effective_draws": self.worth.least}
         if math.isfinite(self.worth.r_hat):
             diagnostics["r_hat"] = self.worth.r_hat
@@ -97,6 +99,7 @@ class Hamiltonian:
             "trace": self.trace.state_dict(),
             "tuning": asdict(self.tuning),
             "worth": asdict(self.worth),
+            "acceptance": self.acceptance,
             "tallies": list(self.tallies),
             "times": [self.fitted_at, self.settled_at],
             "search": list(self.search),
@@ -111,6 +114,7 @@ class Hamiltonian:
         self.tuning, self.worth = Tuning(**stored["tuning"]), Worth(**stored["worth"])
         self.tallies, (self.fitted_at, self.settled_at) = list(stored["tallies"]), stored["times"]
         self.search, self.target.best = tuple(stored["search"]), tuple(stored["best"])
+        self.acceptance = stored["acceptance"]
         self.random.generator.set_state(stored["stream"].cpu())
 
     @property
@@ -120,7 +124,7 @@ class Hamiltonian:
     @property
     def _gaussian(self) -> bool:
         """Whether a single step already makes an independent draw, so that no metric could do better."""
-        return self.tuning.size == hmc.QUARTER_TURN and self._steps == 1
+        return self._steps == 1 and self.acceptance > _EXACT
 
     @property
     def _burn_in(self) -> int:
