@@ -69,6 +69,7 @@ def test_a_threshold_gets_its_chance_and_a_saved_fit_gives_another_forecast(cli)
         ("problem.forecast.threshold={valu:1}", "Did you mean value?"),
         ("problem.forecast.treshold=1", "Did you mean threshold?"),
         ("problem.low_fidelity.cost=0.1", "must differ from problem.model"),
+        ("problem.low_fidelity.constants={slope:1}", "must not set a parameter"),
         ("problem.low_fidelity.cost=2", "problem.low_fidelity.cost must"),
         ("problem.low_fidelity.fnction=m.py:f", "Did you mean function?"),
         ("problem.candidates.inputs={t:[5]} method=direct", "candidates needs error bars"),

@@ -61,6 +61,13 @@ class Measured:
         others = {name: name for name in asked.values() if name not in inputs}
         declared = own_data.headings("problem.data.labels", experiment.data["labels"])
         section = experiment.data | {"labels": [*declared, *(name for name in needs.labels if name in others)]}
+        if taken := [
+            name for name in needs.labels if name in (*own_data.measured_columns(section).values(), *needs.numbers)
+        ]:
+            raise ValueError(
+                f"problem.noise.groups must name columns of labels, got {taken[0]}, which holds measurements or "
+                "their noise. Each measured column is a group already."
+            )
         certain = [*own_data.measured_columns(section).values(), *inputs.values(), *others]
         optional = [text for text in needs.numbers if text not in certain]
         data = own_data.read_data(section, base, inputs | others, needs.numbers, optional, fractional, needs.censored)

@@ -12,6 +12,7 @@ import numpy as np
 from ...problem.noise.base import NoiseModel
 from ...problem.noise.censored import Censored
 from ...problem.noise.parser import KINDS, noise_from
+from ...problem.noise.scaled import PARTS, ScaledNoise
 from ...problem.noise.settings import ESTIMATE, SHARED, percentage
 from ...tables.numbers import parse_number
 from . import own_data, targets
@@ -122,6 +123,8 @@ class NoiseSection:
             else:
                 entries = _by_group(where, given, groups)
                 options[name] = {label: read(where, entry, [label]) for label, entry in entries.items()}
+        if targets.KEY not in self.given and issubclass(self._kind(), ScaledNoise):
+            _require_size({name: given for name, given in options.items() if name in PARTS}, groups)
         if groups.by or len(table.columns) > 1 or any(map(_is_by_group, self._settings.values())):
             options["groups"] = shaped(groups.labels)
         if (times := self._times(table, quiet=typical)) is not None:
@@ -229,6 +232,13 @@ class _NoiseAtRows:
     def at(self, measured: Measured, inputs: Inputs, rows: int) -> dict[str, np.ndarray]:
         labels = self.groups.at(measured, inputs, rows)
         return {"groups": np.where(np.isin(labels, list(self.groups.keys)), labels, "")}
+
+
+def _require_size(parts: dict[str, Any], groups: Groups) -> None:
+    for label in groups.keys:
+        if not any(not isinstance(given, dict) or {label, SHARED} & set(given) for given in parts.values()):
+            got = f"none for {label}" if parts else "none"
+            raise ValueError(f"{WHERE} must give every group a std, got {got}. If you do not know it, write estimate.")
 
 
 def _is_by_group(given: Any) -> bool:

@@ -13,6 +13,7 @@ from ... import InverseProblem
 from ...arguments import check_number
 from ...problem.priors.prior import Prior
 from ...simulators.combined import with_fixed
+from ...simulators.names import stem
 from ...simulators.workers import open_workers
 from ...solving.differentiable import Differentiable
 from . import new_rows, own_data, own_fractional, own_model
@@ -75,7 +76,13 @@ def own_case(
     names = tuple(one.name for one in experiments if one.name is not None)
     build = Builder(parameters.row, columns, names, base, folder, executor, parameters.prior)
     models = {"forward": build(parts), "batch_size": model["batch_size"]}
-    models |= {"low_fidelity": build(cheap), **cost} if cheap else {}
+    if cheap:
+        if held := sorted(set(section["low_fidelity"].get("constants") or ()) & set(map(stem, parameters.row))):
+            raise ValueError(f"{_LOW}.constants must not set a parameter, which both models share, got {held[0]}.")
+        try:
+            models |= {"low_fidelity": build(cheap), **cost}
+        except ValueError as error:
+            raise ValueError(f"In {_LOW}: {error}") from None
     problem, first = known.problem(parameters.prior, **models), table.parts[0]
     problem.place = table.place
 
