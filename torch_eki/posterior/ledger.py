@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..checks.fit import Fit
 from ..problem.noise.likelihood import Likelihood, Weights
+from ..problem.problem import InverseProblem
 from ..randomness import RandomStream
 from ..solving.model import Solving, TrueModel
 from .search.quality import Quality
@@ -61,8 +62,7 @@ class Ledger:
         # One is held back for the estimate, and a run that ended at a lower budget has spent one on its own.
         self.limit = model.budget - 1 - model.evaluations + sum(len(request["latent"]) for request in stored)
         self.requests, self._replayed, self.spent = list(stored), 0, 0
-        data = self.problem.observed(self.problem.observations).abs().max()
-        self._largest = _WILD * float(data if self.problem.noise.unknowns else data + self.problem.noise.std.max())
+        self._largest = wild_size(self.problem)
 
     def solve(self, latent: Tensor, risky: bool = False) -> Solving[list[Solve]]:
         """Solve (rows, parameters) `latent`. A batch is filled up with draws from the prior, which help the search.
@@ -134,6 +134,12 @@ class Ledger:
         order = first + sorted(set(range(len(known))) - set(first))
         request = {"asked": len(latent), "latent": known[order], "outputs": outputs[order]}
         self.requests = [*self.requests[: self._replayed], request]
+
+
+def wild_size(problem: InverseProblem) -> float:
+    """Return the size from which an output is taken for a sentinel, or for a solver that diverged."""
+    data = problem.noise.rows.data.abs().max()
+    return _WILD * float(data if problem.noise.unknowns else data + problem.noise.std.max())
 
 
 def _same(first: Tensor, second: Tensor) -> Tensor:

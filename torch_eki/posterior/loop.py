@@ -76,7 +76,8 @@ class PosteriorLoop(Loop):
         problem, likelihood, dimension = self.problem, Likelihood(self.problem.noise), self.problem.prior.dimension
         latent, noise = outcome.points[:, :dimension], outcome.points[:, dimension:]
         labels = self._modes(latent)
-        center = (yield from self._center(outcome.points[labels == 0], outcome.density[labels == 0]))[:dimension]
+        heaviest = labels == 0 if labels.any() else slice(None)  # a slice copies nothing
+        center = (yield from self._center(outcome.points[heaviest], outcome.density[heaviest]))[:dimension]
         # A failed solve is retried towards the last row, and the mean of these two is the centre.
         prediction = yield from self.model.check(center + torch.stack([center - latent[0], latent[0] - center]))
         failed = None if prediction is not None else Finding("failed_at_estimate")
@@ -85,7 +86,7 @@ class PosteriorLoop(Loop):
         costs, likeliest = likelihood.profile(both := torch.stack([outcome.best, residuals]))
         best = Fit(problem, likelihood, both[row := int(costs.argmin())], likeliest[row])
         shared = judge(best, center, outcome.anomalies, held_back=outcome.held_back)
-        fit = Fit(problem, likelihood, residuals, noise[labels == 0].median(0).values)
+        fit = Fit(problem, likelihood, residuals, noise[heaviest].median(0).values)
         self._note(Progress(latent, float(latent.var(0).mean().sqrt()), fit.misfit, fit.noise), center)
         evidence = outcome.evidence
         self._ending = stored([*outcome.findings, *shared, findings.several_modes(labels), failed]) | {
