@@ -90,6 +90,7 @@ def test_a_point_estimate_has_no_error_bar_in_any_file(cli):
     write_problem("0.5")
     printed = cli("problem.yaml", "ensemble_size=10", "hydra.run.dir=r")
     assert ": 1 parameter, 24 observations" in printed
+    assert list(eki.Result.load("r/result.pt").group_misfits) == ["up", "flat"]
     assert "not an error bar. For error bars, use method=posterior" in printed
     assert {row["spread"] for name in ("parameters", "draws") for row in table(f"r/{name}.csv")} == {"no error bar"}
     assert {row["fit_std"] for row in table("r/fit.csv")} == {row["q05"] for row in table("r/forecast.csv")} == {""}

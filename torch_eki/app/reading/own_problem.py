@@ -139,7 +139,7 @@ class _Known:
             places = np.stack([table.coordinate("problem.data.places", name) for name in self.places], 1)[order]
             places = places[:, None] if several else places
         values = torch.from_numpy(table.values[order] if several else table.values[order, 0])
-        return InverseProblem(
+        problem = InverseProblem(
             prior=prior,
             observations=values.to(self.device, self.dtype),
             places=places,
@@ -147,6 +147,9 @@ class _Known:
             **self.noise.arguments(order, typical),
             **models,
         )
+        if several and not problem.noise.rows.labelled:  # a tensor's columns have only numbers
+            problem.noise.rows.names = table.columns
+        return problem
 
 
 def _cheap_parts(given: Any, parts: list[Part]) -> tuple[list[Part], dict[str, float]]:
