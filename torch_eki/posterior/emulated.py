@@ -15,16 +15,19 @@ from ..sampling.smc import Particles
 from ..solving.kept import usable_solves
 from ..solving.model import Solving, TrueModel
 from . import findings
+from .guesses import Guesses
 from .ledger import Ledger, OutOfSolves
 from .outcome import Outcome, Progress
 from .patch import PARTICLES, Patch
+from .search.report import report
 from .search.search import MOST_MODES, Search
 from .settings import Posterior
 
 _SEARCH_SHARE = 0.6  # of a budget, after which no further descent is begun
-_MOST_ROUNDS = 30
-_PATIENCE = 9  # rounds in which the test's error must have set a new low, by a fifth
-_LIGHTEST = 1e-3  # a mode with a smaller share of the mass is not tested further
+_LIGHTEST = 1e-3  # a mode with a smaller share of the mass is not tested further, once it has passed a round
+_WEIGHED = 200  # draws, over which the other orders of a model's terms are weighed; that is good to a few percent
+_UNTESTED = 1.0  # the error in log density that is put down for an emulator without a test
+_SHOWN = 0.01  # the share from which a mode's sampler must have mixed
 
 
 class Emulated:
@@ -41,6 +44,7 @@ class Emulated:
                 "budget", method.budget, problem.prior.dimension + 5, "The first slopes and one check need that."
             )
         self._earlier = None if method.solves is None else usable_solves(problem, method.solves)
+        self._guesses = Guesses.of(method.guesses or ()).latent(problem.prior)
         self.load_state_dict({"requests": []})
 
     def stage(self) -> Solving[Progress | Outcome]:
@@ -77,11 +81,13 @@ class Emulated:
         ledger = self.ledger
         if self._earlier is not None and len(self._earlier[0]):
             ledger.add(*self._earlier)
-        search, random = Search(ledger, self._stream("search")), self._stream("sampling")
+        search = Search(ledger, self._stream("search"), self._guesses, self.method.starts or 1)
+        random = self._stream("sampling")
         while True:
             yield from self._search(search)
-            modes = search.modes[:MOST_MODES]
-            centers = torch.stack([mode.model.solve.latent for mode in modes + search.swapped])
+            modes = [basin.minimum for basin in search.modes[:MOST_MODES]]
+            centers = torch.stack([mode.model.solve.latent for mode in modes])
+            centers = torch.cat([centers, *map(search.symmetry.images, centers)])
             patches = [
                 Patch(ledger, mode, torch.cat([centers[:i], centers[i + 1 :]]), random) for i, mode in enumerate(modes)
             ]
@@ -93,7 +99,7 @@ class Emulated:
     def _search(self, search: Search) -> Generator[Any, Any, None]:
         """Search for the modes."""
         with suppress(OutOfSolves):
-            while not search.finished and (not search.minima or self._may_search):
+            while not search.finished and (not search.basins or self._may_search):
                 yield from search.descend()
                 best = search.best.model
                 yield self._progress(best.solve.latent[None], float(best.spreads.square().mean().sqrt()))
@@ -104,28 +110,30 @@ class Emulated:
 
         Returns those that have not passed, and why the run ends: None if a solve has shown that it must search again.
         """
-        waiting = patches
+        waiting, unconfirmed = patches, patches
         for patch in patches:
             patch.refit()
-        while waiting and not any(map(_stalls, waiting)):
+        while waiting:
             try:
                 for patch in waiting:
                     yield from patch.test()
             except OutOfSolves:
-                return waiting, StopReason.BUDGET
+                return unconfirmed, StopReason.BUDGET
             if search.overtaken and self._may_search:
-                return waiting, None
+                return unconfirmed, None
             error = max(patch.errors[-1] for patch in waiting)
             for patch in waiting:
                 patch.refit()
             shares = _shares([patch.particles.evidence for patch in patches])
-            waiting = [p for p, share in zip(patches, shares, strict=True) if not p.passed and share > _LIGHTEST]
+            heavy = [patch for patch, share in zip(patches, shares, strict=True) if share > _LIGHTEST]
+            unconfirmed = [patch for patch in heavy if not patch.passed]
+            # An emulator that has just failed its test is no witness that its mode is light.
+            waiting = [p for p in patches if not (p.passed or p.stalled) and (p in heavy or not p.passes)]
             latent = patches[shares.index(max(shares))].particles.points[:, : self.model.problem.prior.dimension]
             yield self._progress(latent, float(latent.var(0).mean().sqrt()), error)
-        return (
-            waiting,
-            StopReason.STALLED if waiting else StopReason.CONVERGED if search.finished else StopReason.BUDGET,
-        )
+        if unconfirmed:
+            return unconfirmed, StopReason.STALLED
+        return unconfirmed, StopReason.CONVERGED if search.finished else StopReason.BUDGET
 
     @property
     def _may_search(self) -> bool:
@@ -139,31 +147,32 @@ class Emulated:
         clouds = [patch.sample(max(draws, PARTICLES)) for patch in patches]
         shares = _shares([cloud.evidence for cloud in clouds])
         edges = [round(draws * sum(shares[:i])) for i in range(len(shares) + 1)]
-        points, density = [], []
+        parts = []
         for cloud, start, end in zip(clouds, edges, edges[1:], strict=False):
             rows = random.uniform(len(cloud.points)).argsort()[: end - start]
-            points.append(cloud.points[rows])
-            density.append(cloud.density[rows])
+            parts.append((cloud.points[rows], cloud.density[rows]))
         order, dimension = random.uniform(draws).argsort(), self.model.problem.prior.dimension
         heaviest, self._patches = shares.index(max(shares)), patches
         anomalies = patches[heaviest].density.anomalies(clouds[heaviest].points[:, :dimension])
-        cut = sum(share * _cut_share(patch) for patch, share in zip(patches, shares, strict=True))
+        points, density = (torch.cat(part)[order] for part in zip(*parts, strict=True))
+        multiples = search.symmetry.multiples(points[:_WEIGHED, :dimension])
         found = [
-            findings.unconfirmed(stop, [p.errors for p in untested], search.roughness.size),
-            findings.unmixed([cloud for cloud, share in zip(clouds, shares, strict=True) if share > 0.01]),
-            findings.failing_region(cut, self.model.first_cause),
+            findings.unconfirmed(stop, untested, search.roughness.size),
+            findings.unmixed([cloud for cloud, share in zip(clouds, shares, strict=True) if share > _SHOWN]),
+            findings.failing_region(patches, shares, self.model.first_cause),
             findings.search_incomplete(search),
-            findings.swapped_terms(search),
+            findings.swapped_terms(search, 1 - 1 / float(multiples.mean())),
         ]
         return Outcome(
-            torch.cat(points)[order],
-            torch.cat(density)[order],
+            points,
+            density,
             anomalies,
             self.ledger.fit().residuals,
             stop,
             found,
             search.best.settled and search.best.model.held_back,
-            _evidence(patches, clouds),
+            _evidence(patches, clouds, multiples),
+            report(search),
         )
 
     def _progress(self, latent: Tensor, spread: float, error: float | None = None) -> Progress:
@@ -174,32 +183,17 @@ class Emulated:
         return RandomStream(self.seed, name, self.model.problem.device)
 
 
-def _evidence(patches: list[Patch], clouds: list[Particles]) -> tuple[float, float]:
-    """Return the log evidence of all `patches` and its error, from their `clouds`."""
+def _evidence(patches: list[Patch], clouds: list[Particles], multiples: Tensor) -> tuple[float, float]:
+    """Return the log evidence and its error, from the `patches`' `clouds` and the (n,) `Symmetry.multiples`."""
     shares, highest = _shares([cloud.evidence for cloud in clouds]), max(cloud.evidence for cloud in clouds)
-    variances = [
-        cloud.variance + min(patch.errors[-1:] or [1.0]) ** 2 for patch, cloud in zip(patches, clouds, strict=True)
-    ]
-    variance = sum(share**2 * variance for share, variance in zip(shares, variances, strict=True))
-    # The density lacks the latent prior's constant.
-    return highest - math.log(max(shares)) - clouds[0].points.shape[1] / 2 * math.log(math.tau), math.sqrt(variance)
+    variance = float(multiples.var() / multiples.mean() ** 2) / len(multiples)
+    for patch, cloud, share in zip(patches, clouds, shares, strict=True):
+        # The test measures the emulator's error where it is largest, so this errs on the safe side.
+        variance += share**2 * (cloud.variance + (patch.errors or [_UNTESTED])[-1] ** 2)
+    constant = clouds[0].points.shape[1] / 2 * math.log(math.tau)  # of the latent prior
+    return highest + math.log(float(multiples.mean()) / max(shares)) - constant, math.sqrt(variance)
 
 
 def _shares(evidences: list[float]) -> list[float]:
     masses = [math.exp(evidence - max(evidences)) for evidence in evidences]
     return [mass / sum(masses) for mass in masses]
-
-
-def _stalls(patch: Patch) -> bool:
-    errors = patch.errors
-    if len(errors) >= _MOST_ROUNDS:
-        return True
-    return len(errors) > _PATIENCE and not patch.passes and min(errors[-_PATIENCE:]) > 0.8 * min(errors[:-_PATIENCE])
-
-
-def _cut_share(patch: Patch) -> float:
-    """Return the share of the emulator's mass that lies where the model fails."""
-    if not patch.walls.regions:
-        return 0.0
-    points = patch.sample(PARTICLES, walled=False).points
-    return float(patch.walls.outside(points[:, : len(patch.cloud.mean)]).double().mean())

@@ -1,14 +1,13 @@
 """What only Posterior's samplers can be faulted for. Each function returns a finding, or None if its check passed."""
 
-import math
-
 from torch import Tensor
 
 from ..checks.finding import Finding, define
 from ..problem.priors.swaps import describe_swap
 from ..results.stop_reason import StopReason
 from ..sampling.smc import Particles
-from .patch import TOLERANCE
+from .patch import AUDITS, PASSES, TOLERANCE, Patch
+from .search import stopping
 from .search.search import MOST_MODES, Search
 
 _UNMIXED = 0.6  # the correlation of the draws with where their last moves began
@@ -16,13 +15,15 @@ _SHOWS = 0.02  # a share of the posterior that can move a 5 % quantile
 _ROUGH = 0.02  # the model's own noise over the data's, from which it matters to the test
 
 
-def unconfirmed(stop: StopReason, errors: list[list[float]], roughness: float) -> Finding | None:
-    """Explain a run that did not converge, from the test's `errors` in each mode that had not passed."""
+def unconfirmed(stop: StopReason, patches: list[Patch], roughness: float) -> Finding | None:
+    """Explain a run that did not converge, from the `patches` that had not passed."""
     if stop == StopReason.CONVERGED:
         return None
-    if not errors:
+    if not patches:
         return Finding("search_incomplete", subject="budget")
-    error = max(e[-1] for e in errors) if all(errors) else None
+    if all(patch.passes >= PASSES for patch in patches):
+        return Finding("unconfirmed", subject=str(stop), details={"model_noise": roughness, "edge": True})
+    error = max(patch.errors[-1] for patch in patches) if all(patch.errors for patch in patches) else None
     return Finding("unconfirmed", error, TOLERANCE, str(stop), {"model_noise": roughness})
 
 
@@ -34,7 +35,10 @@ def _unconfirmed_sentence(found: Finding) -> str:
         "The posterior may be too bent for the emulator, or the model may jump. "
         "Narrow the priors, or use emulate=False if the model is cheap."
     )  # fmt: skip
-    if roughness > _ROUGH:
+    if found.details.get("edge"):
+        when = "before it had found the edge of a region where the model fails"
+        cause = "Some may lie in that region. Mend the model, or end the prior there."
+    elif roughness > _ROUGH:
         cause = (
             f"The model is noisy: it is stochastic, rough or rounded, by about {roughness:.2g} times the data's noise. "
             "Fix its seed, average several runs, tighten its tolerances, or print more digits."
@@ -45,27 +49,26 @@ def _unconfirmed_sentence(found: Finding) -> str:
 def search_incomplete(search: Search) -> Finding | None:
     if len(search.modes) > MOST_MODES:
         return Finding("search_incomplete", len(search.modes), MOST_MODES, "modes")
-    if search.unconfirmed:
-        return Finding("search_incomplete", len(search.rivals) + len(search.modes), subject="rivals")
+    if search.finished and search.missed > stopping.DOUBTFUL:
+        details = {"starts": len(search.tried), "basins": len(search.basins)}
+        return Finding("search_incomplete", search.missed, stopping.DOUBTFUL, "rivals", details)
     return Finding("search_incomplete", subject="descent") if not search.best.settled and search.finished else None
 
 
 _SEARCHES = {
     "budget": "The budget cut the search short, so there may be a better fit or another mode. Raise budget.",
     "modes": "The search found {value} modes, and the draws cover only {limit}. Narrow the priors.",
-    "rivals": "The search ended in {value} places that fit almost equally well, and reached the best of them only "
-    "once, so there may be a better fit or another mode. Narrow the priors, or use emulate=False on a cheap model.",
+    "rivals": "The search's {starts} starts ended in {basins} basins, and too few reached the best, so there may be a "
+    "better fit or another mode. Raise starts, give guesses, or narrow the priors.",
     "descent": "No descent reached the bottom of the best basin, so there may be a better fit. Narrow the priors.",
 }
 
 
-def swapped_terms(search: Search) -> Finding | None:
-    """Report the twins that the draws leave out, if they would hold a share that shows."""
-    heaviest = search.modes[0].log_mass
-    kept, left = (sum(math.exp(m.log_mass - heaviest) for m in part) for part in (search.modes, search.swapped))
-    if (share := left / (kept + left)) < _SHOWS:
+def swapped_terms(search: Search, share: float) -> Finding | None:
+    """Report the other orders of the model's terms, which the draws leave out, if their `share` of the mass shows."""
+    if share < _SHOWS:
         return None
-    return Finding("swapped_terms", share, _SHOWS, describe_swap(search.swaps.prior, search.swaps.orders[0]))
+    return Finding("swapped_terms", share, _SHOWS, describe_swap(search.symmetry.prior, search.symmetry.orders[1]))
 
 
 def unmixed(clouds: list[Particles]) -> Finding | None:
@@ -73,8 +76,12 @@ def unmixed(clouds: list[Particles]) -> Finding | None:
     return None if memory < _UNMIXED else Finding("unmixed", memory, _UNMIXED)
 
 
-def failing_region(share: float, cause: str | None) -> Finding | None:
-    return None if share < _SHOWS else Finding("failing_region", share, _SHOWS, details={"cause": cause or "unknown"})
+def failing_region(patches: list[Patch], shares: list[float], cause: str | None) -> Finding | None:
+    """Report the share of the emulated mass that lies where the model fails, over `patches` with these `shares`."""
+    cut = sum(share * patch.cut for patch, share in zip(patches, shares, strict=True))
+    audits = [wrong for patch in patches for wrong in patch.audits[-AUDITS:]]
+    details = {"cause": cause or "unknown", "misjudged": sum(audits), "solved": len(audits)}
+    return None if cut < _SHOWS else Finding("failing_region", cut, _SHOWS, details=details)
 
 
 def several_modes(labels: Tensor) -> Finding | None:
@@ -92,7 +99,7 @@ def _modes_sentence(found: Finding) -> str:
 
 
 define("unconfirmed", _unconfirmed_sentence)
-define("search_incomplete", lambda found: _SEARCHES[found.subject].format(**vars(found)))
+define("search_incomplete", lambda found: _SEARCHES[found.subject].format(**vars(found), **found.details))
 define("several_modes", _modes_sentence)
 define(
     "swapped_terms",
@@ -113,5 +120,6 @@ define(
 define(
     "failing_region",
     "The model fails, or gives outlying values, in a region that holds about {value:.0%} of the posterior. The draws "
-    "leave it out, and its edge is approximate. Mend the model, or end the prior there. First cause: {cause}",
+    "leave it out, and its edge is approximate: {misjudged} of the last {solved} solves fell on its wrong side. "
+    "Mend the model, or end the prior there. First cause: {cause}",
 )

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import statistics
 
 import torch
 from torch import Tensor
@@ -11,22 +12,27 @@ from ..sampling import smc
 from ..sampling.gaussian import Gaussian
 from ..sampling.proposal import Mixture, Ridge
 from ..solving.model import Solving
-from ..surrogates.emulator import FIRST_CHOICE
+from ..surrogates.emulator import FIRST_CHOICE, radii
 from .emulator import EmulatedDensity
 from .ledger import Ledger, Solve
+from .region import FailingRegion
 from .search.minimum import Minimum
-from .walls import Walls
 
 TOLERANCE = 0.35  # the test's root-mean-square error in log density, at the draws where the emulator is least sure
 PASSES = 2  # rounds in a row
 _CLEAR = 0.08  # an error so small that one round is enough, unless it is the first
 _NEARLY = 0.55  # half a pass: with many solves made, the least known draws lie far out and say little of the rest
-PARTICLES = 1000
-_LEAST_TESTS = 4
+PARTICLES = 1000  # their 5 % quantile is good to 0.07 standard deviations
+_LEAST_TESTS, _GROWTH = 4, 0.2  # solves a round, and as a share of those so far: each round should tell
+_WINDOW, _FALLING = 6, 0.8  # rounds, whose median error must be under this share of that in as many before them
+_MOST_TESTS = 900  # solves, beyond which the emulator's fit can take no more
 _DRIFT = 0.45  # the most that a refit may move a quantile, in standard deviations; sampling alone gives up to 0.3
-_PROBE_REACH = 3.7  # in standard deviations along a ridge
-_WIDER = 2.5
-_JUDGES = 60
+_PROBES, _PROBE_REACH, _PROBE_WIDTH = 48, 3.7, 0.4  # candidates a ridge, in its deviations along it and across
+_WIDER, _WIDEST = 2.5, 1.5  # times the draws' spreads, and the prior's, from which a second sampler starts
+_JUDGES, _JUDGED_REACH = 60, 5.0  # the latest test solves that choose the fit, and how many radii away they may lie
+_BELOW = 2.0  # in log density under every draw, from where an error does not matter
+AUDITS = 48  # random points on both sides of a failing region's edge, of which it may have misjudged only one
+_NEAREST = 0.1  # the share of the draws, nearest to that edge, among which further solves sharpen it
 _ROUND, _FINAL = smc.Effort(3, 24, 0.35), smc.Effort(8, 90, 0.1)
 
 
@@ -37,6 +43,8 @@ class Patch:
         particles: Of the latest emulator, over the latent parameters and noise levels.
         errors: The test's, a round.
         passes: The rounds passed in a row.
+        audits: For each random point that was solved, whether the failing `region` had misjudged it.
+        cut: The share of the emulator's mass that lies in that region.
     """
 
     particles: smc.Particles
@@ -44,51 +52,72 @@ class Patch:
 
     def __init__(self, ledger: Ledger, mode: Minimum, rivals: Tensor, random: RandomStream) -> None:
         self.ledger, self.mode, self.rivals, self.random = ledger, mode, rivals, random
-        self.walls = Walls()
+        self.region, self.dimension = FailingRegion(ledger, mode.model.solve, random), ledger.problem.prior.dimension
         self.errors: list[float] = []
-        self.passes = 0.0
+        self.audits: list[bool] = []
+        self.passes, self.cut = 0.0, 0.0
         self._tested: list[Solve] = []
-        self._choice = FIRST_CHOICE
-        model = mode.model
-        self.cloud = model.gaussian
+        self._choice, self.cloud, model = FIRST_CHOICE, mode.model.gaussian, mode.model
         curvatures, directions = ledger.likelihood.curvature(model.residuals, model.solve.noise)
-        spreads, directions = (
-            torch.cat([self.cloud.spreads, curvatures.rsqrt()]),
+        self._first = (
+            torch.cat([model.solve.latent, model.solve.noise]),
             torch.block_diag(self.cloud.directions, directions),
+            torch.cat([self.cloud.spreads, curvatures.rsqrt()]),
         )
-        self._first = torch.cat([model.solve.latent, model.solve.noise]), directions, spreads
-        self.proposal = self._around_mode(1.0)
+        self.proposal, self._beyond = self._around_mode(1.0), model.solve.latent[None][:0]
 
     @property
     def passed(self) -> bool:
-        return self.passes >= PASSES
+        return self.passes >= PASSES and self._edge_is_known
+
+    @property
+    def stalled(self) -> bool:
+        """Whether more solves have stopped helping."""
+        if len(self._tested) + len(self.region.failed) >= _MOST_TESTS:
+            return True
+        if len(self.errors) < 2 * _WINDOW or self.passes:
+            return False
+        late, early = self.errors[-_WINDOW:], self.errors[-2 * _WINDOW : -_WINDOW]
+        return not statistics.median(late) < _FALLING * statistics.median(early)
+
+    @property
+    def _edge_is_known(self) -> bool:
+        return not self.region.failed or (len(self.audits) >= AUDITS and sum(self.audits[-AUDITS:]) <= 1)
 
     def refit(self) -> None:
         """Fit the emulator to all solves so far, and sample it."""
         self.density = EmulatedDensity(self.ledger, self.cloud, self.mode.stencil, self._judges(), self._choice)
         self._choice = self.density.emulator.choice
-        if self.walls.regions:
-            self.walls.place(self._good(), self.cloud)
+        self.region.refit(self.cloud)
         self._adopt(self.sample(PARTICLES, _ROUND))
-        if self.passed:
+        if self.passes >= PASSES:
             # Moves creep along a thin ridge. Tempering from far outside the draws finds the rest of it.
             points = self.particles.points
             whole = Gaussian.of(points)
-            wide = Ridge.gaussian(whole.mean, whole.directions, (_WIDER * whole.spreads).clamp_max(1.5))
+            wide = Ridge.gaussian(whole.mean, whole.directions, (_WIDER * whole.spreads).clamp_max(_WIDEST))
             found = self.sample(PARTICLES, _ROUND, Mixture([wide], points.new_ones(1)))
-            if _drifts(points, found.points) and found.evidence > self.particles.evidence - 0.3:
+            if _drifts(points, found.points) and found.evidence > self.particles.evidence - TOLERANCE:
                 self._adopt(found)
+        if self.region.failed:
+            whole = self.sample(PARTICLES, _ROUND, walled=False).points[:, : self.dimension]
+            odds, rows = self.region.odds(whole).sort(descending=True)
+            self.cut = float((odds < 0).double().mean())
+            # Beyond the edge, only as much mass matters as lies within it.
+            self._beyond = whole[rows[odds < 0][: round(PARTICLES * max(1 - self.cut, _NEAREST))]]
 
     def _adopt(self, particles: smc.Particles) -> None:
         if self.errors and _drifts(self.particles.points, particles.points):
             self.passes = min(self.passes, PASSES - 1)  # the test saw only where the earlier draws lay
         self.particles, points = particles, particles.points
-        self.cloud, self.proposal = Gaussian.of(points[:, : len(self.cloud.mean)]), Mixture.fit(points)
+        self.cloud, self.proposal = Gaussian.of(points[:, : self.dimension]), Mixture.fit(points)
 
     def log_density(self, points: Tensor, walled: bool = True) -> Tensor:
-        """Return the (n,) emulated log density of (n, parameters + noise) `points`; minus infinity off the patch."""
-        latent = points[:, : len(self.cloud.mean)]
-        barred = self.walls.outside(latent) & walled
+        """Return the (n,) emulated log density of (n, parameters + noise) `points`.
+
+        It is minus infinity off the patch, and if `walled` also in the failing region.
+        """
+        latent = points[:, : self.dimension]
+        barred = (self.region.odds(latent) < 0) & walled
         if len(self.rivals):
             barred |= torch.cdist(latent, self.rivals).amin(1) < (latent - self.mode.model.solve.latent).norm(dim=1)
         return self.density(points).masked_fill(barred, -math.inf)
@@ -103,39 +132,53 @@ class Patch:
             points = start.sample(count, self.random)
             if target(points).isfinite().sum() >= 0.05 * count:
                 break
-            start = self._around_mode(width)  # a new wall has cut the draws off, but it never cuts off the mode
+            start = self._around_mode(width)  # a new edge has cut the draws off, but it never cuts off the mode
         return smc.evaluate(smc.temper(points, start.log_density, effort, self.random), target)
 
     def test(self) -> Solving[None]:
         """Solve the draws where the emulator is least sure, and some points beyond them. Compare the densities."""
-        dimension, particles = len(self.cloud.mean), self.particles
-        count = max(_LEAST_TESTS, dimension, len(self._tested) // 5)
+        count = max(_LEAST_TESTS, self.dimension, int(_GROWTH * len(self._tested)))
         count += -count % self.ledger.batch
-        draws, probes = particles.points.unique(dim=0), self._probes()
-        beyond = min(len(probes), count // 4)
-        candidates = torch.cat([draws, probes])
+        if not self._edge_is_known:
+            yield from self._feel_for_the_edge(max(count, AUDITS // 4))
+            if self.passes >= PASSES:
+                return
+        draws, probes = self.particles.points.unique(dim=0), self._probes()
+        beyond, candidates = min(len(probes), count // 4), torch.cat([draws, probes])
         counts = [(slice(len(draws)), count - beyond), (slice(len(draws), None), beyond)]
-        points = candidates[self.density.emulator.least_known(candidates[:, :dimension], counts)]
-        solves = yield from self.ledger.solve(points[:, :dimension], risky=bool(self.walls.regions))
-        lost = yield from self._explain_failures([solve for solve in solves if not self._usable(solve)])
-
-        rows = [row for row, solve in enumerate(solves) if self._usable(solve)]
-        error = math.inf
-        if rows:
-            points, good = points[rows], [solves[row] for row in rows]
-            self._tested += good
-            true = self.ledger.likelihood.log_density(self.ledger.residuals(good), points[:, dimension:])
-            # Far below the draws' densities, neither value matters.
-            floor = particles.density.min() - 2
-            gaps = (true - 0.5 * points.square().sum(1)).clamp_min(floor)
-            gaps -= self.density(points).clamp_min(floor)
-            # A draw that the model rejects costs no more than its own mass, while mass that was missed has no bound.
-            error = float(torch.where(gaps < 0, gaps.expm1(), gaps).square().mean().sqrt())
-        self.errors.append(error)
-        if error > _NEARLY or 2 * lost > count:
+        points = candidates[self.density.emulator.least_known(candidates[:, : self.dimension], counts)]
+        solves = yield from self.region.solve(points[:, : self.dimension])
+        yield from self.region.explain(solves, self.cloud)
+        rows = [row for row, solve in enumerate(solves) if solve.usable_beside(self.mode.model.solve)]
+        self.errors.append(error := self._error(points[rows], [solves[row] for row in rows]) if rows else math.inf)
+        self._tested += [solves[row] for row in rows]
+        if error > _NEARLY:
             self.passes = 0
         elif 2 * len(rows) >= count:
             self.passes += PASSES if error < _CLEAR and len(self.errors) > 1 else 1 if error < TOLERANCE else 0.5
+
+    def _error(self, points: Tensor, solves: list[Solve]) -> float:
+        """Return the emulator's error in log density at (n, parameters + noise) `points`, given their `solves`."""
+        true = self.ledger.likelihood.log_density(self.ledger.residuals(solves), points[:, self.dimension :])
+        floor = self.particles.density.min() - _BELOW
+        gaps = (true + smc.standard_normal(points)).clamp_min(floor) - self.density(points).clamp_min(floor)
+        # A draw that the model rejects costs no more than its own mass, while mass that was missed has no bound.
+        return float(torch.where(gaps < 0, gaps.expm1(), gaps).square().mean().sqrt())
+
+    def _feel_for_the_edge(self, count: int) -> Solving[None]:
+        """Solve `count` random points on both sides of the failing region's edge, and half as many next to it."""
+        rows = self.random.uniform(PARTICLES).argsort()[: round(PARTICLES * max(1 - self.cut, _NEAREST))]
+        inside = self.particles.points[rows, : self.dimension]
+        pool = torch.cat([inside, self._beyond]).unique(dim=0)
+        pool = pool[self.random.uniform(len(pool)).argsort()]
+        distances = self.region.odds(pool[count:]).abs()
+        near = pool[count:][distances <= distances.quantile(_NEAREST)] if len(distances) else pool[:0]
+        expected = (self.region.odds(pool[:count]) < 0).tolist()
+        solves = yield from self.region.solve(torch.cat([pool[:count], near[: count // 2]]))
+        yield from self.region.explain(solves, self.cloud)
+        lost = {solve.index for solve in self.region.failed}
+        self.audits += [(solve.index in lost) != fails for solve, fails in zip(solves, expected, strict=False)]
+        self._tested += [solve for solve in solves if solve.usable_beside(self.mode.model.solve)]
 
     def _around_mode(self, width: float) -> Mixture:
         """Return the mode's Gaussian, this many times as wide."""
@@ -144,47 +187,21 @@ class Patch:
 
     def _probes(self) -> Tensor:
         """Return (n, parameters + noise) points past the ends of each ridge, where the emulator may have cut it."""
-        probes, dimension = [], len(self.cloud.mean)
+        probes = []
         for ridge in self.proposal.ridges:
-            straight = 0.4 * self.random.normal(48, len(ridge.center))
-            for row in range(len(straight)):
+            straight = _PROBE_WIDTH * self.random.normal(_PROBES, len(ridge.center))
+            for row in range(len(straight)):  # half along the widest axis, and the rest along the next two
                 straight[row, (0, 0, 1, 2)[row // 2 % 4] % len(ridge.center)] = (-1) ** row * _PROBE_REACH
             probes.append(ridge.bend(straight))
         points = torch.cat(probes)
+        latent = points[:, : self.dimension]
         # The prior alone rules out what lies much farther out than every draw.
-        farthest = self.particles.points[:, :dimension].norm(dim=1).max() + 1
-        return points[(points[:, :dimension].norm(dim=1) <= farthest) & ~self.walls.outside(points[:, :dimension])]
-
-    def _explain_failures(self, failed: list[Solve]) -> Solving[int]:
-        """Tell chance from a region that fails, by solving twice more close by. Returns how many lay in regions."""
-        lost = 0
-        for solve in failed:
-            if not self.walls.extend(solve, self._good(), self.cloud):
-                for _ in range(2):
-                    nudge = 0.02 * self.random.normal(1, len(solve.latent)) * self.cloud.spreads
-                    (again,) = yield from self.ledger.solve(solve.latent + nudge @ self.cloud.directions.T, risky=True)
-                    if self._usable(again):
-                        break
-                else:
-                    self.walls.regions.append([solve])
-                if self._usable(again):
-                    continue
-            lost += 1
-        return lost
-
-    def _usable(self, solve: Solve) -> bool:
-        return solve.usable_beside(self.mode.model.solve)
-
-    def _good(self) -> Tensor:
-        """Return the (n, parameters) latent points that were solved well in and around the cloud."""
-        latent = torch.stack([solve.latent for solve in self.ledger.solves if self._usable(solve)])
-        distances = self.cloud.whiten(latent).norm(dim=1)
-        return torch.cat([self.mode.model.solve.latent[None], latent[distances <= 5 * math.sqrt(latent.shape[1])]])
+        farthest = self.particles.points[:, : self.dimension].norm(dim=1).max() + 1
+        return points[(latent.norm(dim=1) <= farthest) & (self.region.odds(latent) > 0)]
 
     def _judges(self) -> list[Solve]:
         """Return the latest test solves that lie about where the posterior now does."""
-        radius = float(self.cloud.spreads.norm())
-        return [s for s in self._tested if (s.latent - self.cloud.mean).norm() <= 5 * radius][-_JUDGES:]
+        return [solve for solve in self._tested if radii(self.cloud, solve.latent[None]) <= _JUDGED_REACH][-_JUDGES:]
 
 
 def _drifts(before: Tensor, after: Tensor) -> bool:

@@ -1,12 +1,13 @@
 """The settings of Posterior."""
 
 from dataclasses import dataclass, field
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from torch import Tensor
 
 from ..arguments import check_flag, check_integer
 from ..problem.labels import Solves
+from .guesses import Guesses
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +21,9 @@ class Posterior:
         emulate: Sample an emulator of the outputs. False samples the true model, in about a million batched solves.
         solves: (solves, parameters) and (solves, observations) of the same model, in physical units, such as an
             earlier `result.solves`. They are not counted again.
+        guesses: Where the search starts first, in physical units: a mapping by name, a list of those, or
+            (guesses, parameters) numbers. A name that is left out takes its prior's median.
+        starts: The fewest starts of the search. By default it stops once a missed mode is unlikely.
     """
 
     takes_rule: ClassVar[bool] = False
@@ -31,6 +35,8 @@ class Posterior:
     draws: int = 4000
     emulate: bool = True
     solves: tuple[Tensor, Tensor] | None = field(default=None, kw_only=True)
+    guesses: Any = field(default=None, kw_only=True)
+    starts: int | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         if self.budget is not None:
@@ -38,7 +44,12 @@ class Posterior:
         check_integer("batch", self.batch, 1)
         check_integer("draws", self.draws, 2)
         check_flag("emulate", self.emulate)
+        if self.starts is not None:
+            check_integer("starts", self.starts, 1)
+        for name, use in (("solves", "feed an emulator"), ("guesses", "guide a search"), ("starts", "guide a search")):
+            if getattr(self, name) is not None and not self.emulate:
+                raise ValueError(f"{name} can only {use}, got emulate=False. Leave one of the two out.")
+        if self.guesses is not None:
+            object.__setattr__(self, "guesses", Guesses.of(self.guesses))
         if self.solves is not None:
-            if not self.emulate:
-                raise ValueError("solves can only feed an emulator, got emulate=False. Leave one of the two out.")
             object.__setattr__(self, "solves", Solves.of(self.solves))

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..problem.priors.prior import Prior
+from ..problem.priors.swaps import jacobians
 from ..sampling.gaussian import Gaussian
 from .kernel import KernelFit
 
@@ -28,7 +29,6 @@ _MOST_TRIALS = 40  # fits; each costs the cube of the solves
 _FIRST_TRIALS = 14  # in which every nugget is tried, since the error is flat in it until it meets the model's noise
 _HARMLESS = 0.02  # an error, in units of the noise, below which choices are equally good
 _BETTER = 0.005  # in the score, which is 1 % of the error; a smaller gain is rounding
-_STEP = 1e-3  # of the differences in the prior's map
 _FAR = 1e6  # kernel lengths, at which a point that overflowed is put
 
 
@@ -71,10 +71,8 @@ class Emulator:
         self._excess = torch.zeros_like(self._distances) if excess is None else excess
         self._needed = judged if needed is None else needed
         # Physical units are rescaled so that they agree with latent ones at the cloud's centre.
-        steps = torch.diag(torch.full_like(cloud.mean, _STEP))
         self._origin = prior.to_physical(cloud.mean[None])
-        slopes = (prior.to_physical(cloud.mean + steps) - prior.to_physical(cloud.mean - steps)) / (2 * _STEP)
-        self._rescale = torch.linalg.inv_ex(slopes).inverse
+        self._rescale = torch.linalg.inv_ex(jacobians(prior, cloud.mean[None])[0]).inverse
         if judged.any():
             self._choose()
         self.rows, self._kernel = self._rows(self.choice), self._fit(self.choice, self._values)

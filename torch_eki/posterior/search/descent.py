@@ -7,12 +7,17 @@ from torch import Tensor
 
 from ...solving.model import Solving
 from ..ledger import Ledger, Solve
-from .minimum import Minimum, Quadratic
+from .minimum import NEGLIGIBLE, Minimum, Quadratic
 from .valley import Valley
 
-NEGLIGIBLE = 8.0  # a minimum whose cost is this much above the best has no mass, unless it is far wider
 _STENCIL = 3e-3  # a difference step, as a share of the posterior's widest spread
 _MOST_STEPS = 150
+_ARRIVED = 0.1  # a promised gain, a parameter, that leaves the descent well inside the posterior
+# The share of the gap to the best minimum that a full step must promise: by fresh slopes, and by old ones.
+_HOPE = {True: 0.1, False: 0.05}
+_POOR, _GOOD = 0.1, 0.5  # the usual ratios of the true to the promised gain, at which the trust region changes
+_SHRINK = 0.6  # of a poor step. Its solve improves the next model, so the usual quarter is only the limit
+_TRUE_TO_PROMISE = 0.6, 1.5  # ratios between which old slopes still hold
 _CRASHES = 6  # failed solves, after which a descent with ever shorter steps is taken to stand at a region that fails
 _SPARE_STEPS = (0.6, 0.3, 1.5)  # multiples of the step, for workers that would be idle
 
@@ -28,18 +33,17 @@ class Descent:
         self.ledger, self.finest = ledger, finest
         self.latest: Minimum | None = None  # of the descent under way, should the budget end it
 
-    def run(self, start: Solve, known: list[Minimum], patience: float, finish: bool = False) -> Solving[Minimum | None]:
-        """Return a new minimum, or the one of `known` to which the descent leads.
+    def run(self, start: Solve, known: list[Minimum], finish: bool = False) -> Solving[Minimum | None]:
+        """Return a new minimum, the one of `known` to which the descent leads, or None if it cannot catch up with them.
 
-        Returns None if it is still far behind those after `patience` solves. Unless it must `finish`, even the
-        first descent is given up where it levels out at a misfit that leaves much of the data unexplained.
+        Unless it must `finish`, even the first descent stops where it levels out with much of the data unexplained.
         """
         ledger, dimension, first = self.ledger, len(start.latent), len(self.ledger.solves)
         if (joined := _joined(known, start, ledger.residuals([start])[0])) is not None:
             return joined
-        radius = math.sqrt(max(1, dimension / 4))
-        widest, best = 2 * radius, min((minimum.cost for minimum in known), default=math.inf)
-        model, stencil = yield from self._measure(start, _STENCIL / 3)
+        radius = math.sqrt(max(1, dimension / 4))  # half the distance of a draw from the prior's centre
+        widest, best = 2 * radius, min(known, key=lambda minimum: minimum.cost, default=None)
+        model, stencil = yield from self._measure(start, _STENCIL / 3, bool(known))
         failures, crashes, fresh, ratio = 0, 0, True, 0.0
         for _ in range(_MOST_STEPS):
             here, promise = model.solve, model.promise
@@ -47,32 +51,32 @@ class Descent:
             newton = model.step(here.latent, model.residuals) if fresh else None
             if (joined := _joined(known, here, model.residuals, newton)) is not None:
                 return joined
-            if len(ledger.solves) - first > patience and here.cost > best + 10 * NEGLIGIBLE:
-                return None
-            # The emulator takes over within the posterior, and a descent that cannot catch up is not worth finishing.
-            arrived = promise < 0.1 * (dimension + 2) or radius < 0.3 * self.finest
+            arrived = promise < _ARRIVED * (dimension + 2) or radius < 0.3 * self.finest
             arrived |= crashes >= _CRASHES and radius < float(model.gaussian.spreads[-1])
-            hopeless = promise < (0.25 if fresh else 0.05) * (here.cost - best - NEGLIGIBLE)
-            if not known and not finish and promise < 0.05 * here.cost and ledger.quality().lost:
-                hopeless = True  # other starts come first
-            if (fresh and hopeless) or (arrived and (fresh or (0.6 < ratio < 1.5 and self._fits(here)))):
-                return Minimum(model, stencil, arrived)
+            if best is not None:
+                hopeless = promise < _HOPE[fresh] * (model.above(best.model) - NEGLIGIBLE)
+            else:  # other starts come first
+                hopeless = not finish and promise < _HOPE[False] * here.cost and ledger.quality().lost
+            if arrived and (fresh or (_TRUE_TO_PROMISE[0] < ratio < _TRUE_TO_PROMISE[1] and self._fits(here))):
+                return Minimum(model, stencil, True)
+            if hopeless and fresh:
+                return None if best and here.cost > best.cost else self.latest
             if not fresh and (arrived or hopeless or failures >= 3 + dimension // 6):
                 width = _STENCIL * float(model.gaussian.spreads[0])
-                model, stencil = yield from self._measure(here, width, risky=crashes > 1)
+                model, stencil = yield from self._measure(here, width, risky=crashes > 1 or bool(known))
                 failures, fresh = 0, True
                 continue
 
             step, gain = Valley(ledger, here, stencil, ledger.solves[first:], radius, self.finest).descend(
                 model.weights
             )
-            trial = yield from self._try(here, step, risky=crashes > 1)
+            trial = yield from self._try(here, step, risky=crashes > 1 or bool(known))
             crashes += not trial.usable_beside(here)
             ratio, length = (here.cost - trial.cost) / max(gain, 1e-300), float(step.norm())
-            failures = 0 if ratio > 0.1 else failures + 1
+            failures = 0 if ratio > _POOR else failures + 1
             if failures:
-                radius = max(0.6 * length, radius / 4)
-            elif ratio > 0.5:
+                radius = max(_SHRINK * length, radius / 4)
+            elif ratio > _GOOD:
                 radius = min(widest, max(radius, 2 * length))
             if trial.cost < here.cost:
                 valley = Valley(ledger, trial, stencil, ledger.solves[first:], radius, self.finest)

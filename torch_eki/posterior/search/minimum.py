@@ -10,6 +10,7 @@ from ...sampling.gaussian import Gaussian
 from ...solving.model import Solving
 from ..ledger import Ledger, Solve
 
+NEGLIGIBLE = 8.0  # a minimum whose cost is this much above the best has no mass, unless it is far wider
 _TAIL = 1e-5  # the chance of a false alarm
 _PASS = 1.0  # how far above the higher of two minima the way between them may rise, in cost
 _AIM = 0.3  # a step that would land within this share of its distance to a minimum is taken to lead there
@@ -63,6 +64,14 @@ class Quadratic:
         if freedom < 1 or not gain > max(left, 3 * dimension + 3):
             return False
         return bool(fdtrc(dimension, freedom, gain * freedom / dimension / max(left, 1e-300)) < _TAIL)
+
+    def above(self, other: "Quadratic") -> float:
+        """Return how far the cost lies above the `other`'s under this noise, in which `promise` is measured too."""
+        own, others = (
+            self.weights.residuals(model.residuals).square().sum() + model.solve.latent.square().sum()
+            for model in (self, other)
+        )
+        return min(0.5 * float(own - others), self.solve.cost - other.solve.cost)
 
     def step(self, latent: Tensor, residuals: Tensor) -> Tensor:
         """Return the (parameters,) full step from a (parameters,) `latent` point with (present,) `residuals`."""

@@ -5,7 +5,6 @@ from ...checks.chi_squared import upper_quantile
 from ...checks.fit import Fit
 
 _UNLUCKY = 0.05  # the chance of a needless search
-_MANY = 50  # readings, whose noise alone moves the cost by more than separates two basins
 
 
 class Quality:
@@ -13,8 +12,7 @@ class Quality:
     too_large: Whether the misfit is implausible for the noise that was given.
     lost: Whether it also leaves much of those data unexplained.
     poor: Whether the fit looks like that of a wrong basin, also under estimated noise.
-    doubtful: Whether a better basin is worth looking for.
-    indecisive: Whether a wrong basin could fit as well: the misfit is on the large side, or the signal is faint.
+    doubtful: Whether a wrong basin could fit as well: the misfit is on the large side, or the signal is faint.
     """
 
     def __init__(self, fit: Fit) -> None:
@@ -22,6 +20,5 @@ class Quality:
         self.too_large = misfit.is_large(fit)
         self.lost = self.too_large and given
         self.poor = any(estimated) or self.lost
-        self.doubtful = self.too_large or self.poor
         unlucky = fit.count > 0 and float(fit.squares) > upper_quantile(_UNLUCKY, fit.count)
-        self.indecisive = unlucky or (fit.count >= _MANY and given)
+        self.doubtful = self.poor or self.too_large or unlucky or given

@@ -10,25 +10,36 @@ from .prior import Prior
 
 SAME = 1.0  # outputs that differ by less, in all and in units of the noise, are the same
 _MOST_PAIRS = 4  # the parameters of a term
+_BEAM = 60  # the likeliest exchanges of each size, from which the larger ones are built
+_PLAUSIBLE = 10.0  # the rise of the prior's cost that a part of an exchange may bring
+_RULED_OUT = 7.0  # a latent value that only the end of a prior gives
+_STEP = 1e-3  # of the differences in the prior's map
 
 
 def likely_swaps(prior: Prior, latent: Tensor, spreads: Tensor, rise: float) -> tuple[list[list[int]], Tensor]:
     """Return permutations, the largest first, and the (permutations, parameters) latent points that they lead to.
 
-    They take a (parameters,) `latent` point out of its (parameters,) `spreads`, and raise the prior's cost by less
-    than `rise`.
+    They exchange some pairs, take a (parameters,) `latent` point out of its (parameters,) `spreads`, and raise the
+    prior's cost by less than `rise`. The order in which the parameters are listed plays no part.
     """
-    if not (orders := _exchanges(len(latent))):
-        return [], latent[None][:0]
+
+    def exchanging(pairs: tuple[tuple[int, int], ...]) -> list[int]:
+        partners = dict(pairs) | {j: i for i, j in pairs}
+        return [partners.get(i, i) for i in range(len(latent))]
+
+    def likeliest(sets: list[tuple[tuple[int, int], ...]]) -> list[tuple[float, tuple[tuple[int, int], ...]]]:
+        points = swapped(prior, latent, [exchanging(pairs) for pairs in sets])
+        rises = 0.5 * (points.square().sum(1) - latent.square().sum())
+        return sorted(pair for pair in zip(rises.tolist(), sets, strict=True) if pair[0] < _PLAUSIBLE)[:_BEAM]
+
+    sizes = [likeliest([(pair,) for pair in itertools.combinations(range(len(latent)), 2)])]
+    while len(sizes) < _MOST_PAIRS and sizes[-1]:
+        grown = {tuple(sorted(pairs + pair)) for _, pairs in sizes[-1] for _, pair in sizes[0]}
+        sizes.append(likeliest([pairs for pairs in grown if len({*itertools.chain(*pairs)}) == 2 * len(sizes) + 2]))
+    orders = [exchanging(pairs) for size in reversed(sizes) for _, pairs in size]
     points = swapped(prior, latent, orders)
-    rises = prior_rises(points, latent, spreads)
-    ranks = [
-        (sum(i == j for i, j in enumerate(order)), found, row)
-        for row, (order, found) in enumerate(zip(orders, rises.tolist(), strict=True))
-        if found < rise
-    ]
-    rows = [row for _, _, row in sorted(ranks)]
-    return [orders[row] for row in rows], points[rows]
+    kept = prior_rises(points, latent, spreads) < rise
+    return list(itertools.compress(orders, kept.tolist())), points[kept]
 
 
 def prior_rises(points: Tensor, center: Tensor, spreads: Tensor) -> Tensor:
@@ -47,7 +58,30 @@ def is_of_terms(order: list[int]) -> bool:
 
 def swapped(prior: Prior, latent: Tensor, orders: list[list[int]]) -> Tensor:
     """Return the (orders, parameters) latent points of a (parameters,) one with its physical values permuted."""
-    return prior.to_latent(prior.to_physical(latent[None])[0][latent.new_tensor(orders, dtype=torch.long)])
+    columns = latent.new_tensor(orders, dtype=torch.long).view(-1, len(latent))
+    return latent_or_nan(prior, prior.to_physical(latent[None])[0][columns])
+
+
+def latent_or_nan(prior: Prior, places: Tensor) -> Tensor:
+    """Map (n, parameters) physical `places` to latent points. One that the prior rules out becomes NaN."""
+    if not len(places):
+        return places
+    latent = prior.to_latent(places)
+    return latent.where((latent.abs() < _RULED_OUT).all(1, keepdim=True), math.nan)
+
+
+def jacobians(prior: Prior, latent: Tensor) -> Tensor:
+    """Return the (n, latent, physical) derivatives of the prior's map at (n, parameters) `latent` points."""
+    steps = torch.diag(torch.full_like(latent[0], _STEP))
+    ahead, behind = (prior.to_physical((latent[:, None] + side * steps).flatten(0, 1)) for side in (1, -1))
+    return ((ahead - behind) / (2 * _STEP)).view(len(latent), *steps.shape)
+
+
+def log_prior(prior: Prior, places: Tensor) -> Tensor:
+    """Return the (n,) log prior density of (n, parameters) physical `places`, up to a constant."""
+    latent = latent_or_nan(prior, places)
+    volumes = torch.linalg.slogdet(jacobians(prior, latent.nan_to_num())).logabsdet
+    return (-0.5 * latent.square().sum(1) - volumes).nan_to_num(-math.inf, -math.inf, -math.inf)
 
 
 def within(points: Tensor, center: Tensor, spreads: Tensor) -> Tensor:
@@ -57,19 +91,5 @@ def within(points: Tensor, center: Tensor, spreads: Tensor) -> Tensor:
 
 def describe_swap(prior: Prior, order: list[int]) -> str:
     """Name the pairs of parameters that a permutation swaps."""
-    return ", ".join(f"{prior.names[i]} with {prior.names[j]}" for i, j in enumerate(order) if i < j)
-
-
-def _exchanges(dimension: int) -> list[list[int]]:
-    """Return the permutations that swap two terms, whether the parameters are listed by term or by kind."""
-    found = set()
-    for first, shift, stride in itertools.product(range(dimension), range(1, dimension), range(1, dimension)):
-        if 1 < stride <= shift:
-            continue
-        order = list(range(dimension))
-        for index in range(first, dimension - shift, stride)[:_MOST_PAIRS]:
-            if order[index] != index:
-                break
-            order[index], order[index + shift] = index + shift, index
-            found.add(tuple(order))
-    return [list(order) for order in sorted(found)]
+    pairs = sorted({(min(pair), max(pair)) for pair in enumerate(order) if pair[0] != pair[1]})
+    return ", ".join(f"{prior.names[i]} with {prior.names[j]}" for i, j in pairs)
