@@ -40,7 +40,7 @@ def test_the_tutorials_commands_recover_the_synthetic_truth(cli):
     assert len(folders) >= 3
     for folder in folders:
         result = eki.Result.load(folder / "result.pt")
-        assert ((result.estimate - result.estimate.new_tensor([45, 6e-5])).abs() < 3 * result.std).all()
+        assert ((result.estimate[:2] - result.estimate.new_tensor([45, 6e-5])).abs() < 3 * result.std[:2]).all()
         assert runs(folder)[0]["stop_reason"] in ("completed", "converged")
 
 

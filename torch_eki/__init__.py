@@ -8,6 +8,7 @@ from .board import TensorBoard
 from .checks.finding import Finding
 from .decisions.comparison import Comparison, compare
 from .decisions.ranking import Selection, Worth
+from .decisions.reach import PriorCheck, check_prior
 from .decisions.worth import data_worth
 from .diffusion.fields import KarhunenLoeveField, RadialBasisField
 from .diffusion.fractional_diffusion import FractionalDiffusion
@@ -83,6 +84,7 @@ __all__ = [
     "Posterior",
     "Prediction",
     "Predictor",
+    "PriorCheck",
     "RadialBasisField",
     "RandomStream",
     "Redo",
@@ -100,6 +102,7 @@ __all__ = [
     "TruncatedNormal",
     "UpdateRule",
     "Worth",
+    "check_prior",
     "compare",
     "data_worth",
     "fix",
