@@ -1,16 +1,22 @@
 """problem.data.split_by: one table, many problems, and a row for each."""
 
+import shutil
+
 import numpy as np
 import pytest
 import torch
 import yaml
+from cases import FIXTURES
 from jobs import table
 from torch.distributions import Normal
 
 import torch_eki as eki
+from torch_eki.app.reading import split as reading
+from torch_eki.app.running import split as running
+from torch_eki.app.writing.report import write_report
 
 MODELS = """
-import torch
+import os, torch
 def line(a, b, t): return a + b * t
 def wide(a, b, t):
     open("dims.txt", "a").write(str(t.ndim))
@@ -22,6 +28,13 @@ def both(a, b, t): return {"v": a + b * t, "w": b + 0 * t}
 def held(a, b, t, c): return a + b * t + c
 def picky(a, b, t):
     if len(t) == 4: raise ArithmeticError("four is unlucky")
+    return a + b * t
+def counting(a, b, t):
+    with open("calls.txt", "a") as file: file.write("x")
+    if os.path.exists("full") and t.ndim == 2 and t.min() >= 4: raise OSError(28, "No space left on device")
+    return a + b * t
+def measured(a, b, t):
+    with open("values.txt", "a") as file: file.write(f"{len(a) * t.shape[-1]} ")
     return a + b * t
 def broken(a, b, t): return tt
 """
@@ -74,6 +87,10 @@ def test_each_problem_gets_its_row_and_a_batched_function_takes_them_all_at_once
     assert (tmp_path / "out/problems.png").stat().st_size > 5000
     stored = eki.ManyResult.load("out/many.pt")
     assert (stored.labels, stored.estimate[:, 0].tolist()) == (list(WELLS), [float(row["a"]) for row in rows])
+    report = write_report(tmp_path / "out", tmp_path / "report")
+    assert "4 of 4 problems converged" in report
+    assert "median std" in report
+    assert (tmp_path / "report/many-1.png").read_bytes() == (tmp_path / "out/problems.png").read_bytes()
 
 
 @pytest.mark.parametrize("function", ["since_first", "since_least"])
@@ -126,8 +143,7 @@ def test_check_solves_the_first_problem(fit, tmp_path):
         ("broken", [], {}, "NameError"),
         ("broken", [], {"model": {"batched": False}}, "Every solve failed.*NameError"),
         ("line", ["repeats=2"], {}, "repeats=1"),
-        ("line", [], {"noise_model": "student_t"}, "got student_t"),
-        ("line", [], {"noise_std": {"distribution": "lognormal", "loc": 0, "scale": 1}}, "a prior for it"),
+        ("line", [], {"noise_std": None, "noise": {"std": 0.1, "correlation_time": 1}}, "[cC]orrelat"),
         ("both", [], {"noise_std": "estimate", "data": {"value": ["v", "w"]}}, "several measured columns"),
         ("line", [], {"data": {"split_by": "plate"}}, "plate"),
     ],
@@ -135,3 +151,61 @@ def test_check_solves_the_first_problem(fit, tmp_path):
 def test_what_cannot_be_done_is_refused(fit, function, arguments, keys, message):
     with pytest.raises(SystemExit, match=message):
         fit(function, *arguments, **keys)
+
+
+def test_a_noise_model_gives_what_it_gives_from_python(fit):
+    noise = {"std": 0.05, "relative": "estimate"}
+    rows, _ = fit("growth", data={"value": "exp"}, noise_std=None, noise=noise)
+    for row, (t, v) in zip(rows, WELLS.values(), strict=True):
+        prior, times = Normal(torch.zeros(2), 3.0), torch.tensor(t)
+        alone = eki.invert_many(lambda p, t=times: (p[:, :1] + p[:, 1:] * t).exp(), prior, np.exp(v)[None], noise=noise)
+        assert abs(float(row["b"]) - alone.estimate[0, 1]) < 0.2 * alone.std[0, 1]
+        assert float(row["noise_relative"]) == pytest.approx(float(alone.noise["relative"]), rel=0.2)
+    assert "v: 5 values" in fit("line", "check=true", noise_std=None, noise=noise)[1]
+
+
+def test_a_finding_that_leaves_the_status_is_in_the_table(fit):
+    rows, printed = fit("line", wells={k: (np.arange(30.0), 0.1 * np.arange(30.0)) for k in "pq"})
+    assert [(row["status"], row["findings"]) for row in rows] == [("converged", "misfit_small")] * 2
+    assert "no warnings" not in printed
+
+
+def test_short_problems_are_not_padded_to_a_long_one(fit, tmp_path, monkeypatch):
+    monkeypatch.setattr(reading, "_FREE_ROWS", 10)
+    t = np.linspace(0, 9, 200)
+    wells = {"first": WELLS["A1"], "long": (t, 1 + 0.3 * t + 0.1 * np.sin(t * t * 99) * 2**0.5)} | WELLS
+    rows, _ = fit("measured", wells=wells)
+    assert_exact(rows, wells)
+    parts = reading._of_like_length(np.array([4, 200, 5, 4, 5, 5]))
+    assert [part.tolist() for part in parts] == [[1], [0, 2, 3, 4, 5]]
+
+
+LATE = {f"w{k}": (np.array([0.0, 1, 3]) + k, np.array([1, 1.3, 1.9]) + k / 10) for k in range(6)}
+
+
+def test_a_stopped_run_resumes_with_the_problems_that_are_left(fit, tmp_path, monkeypatch):
+    monkeypatch.setitem(running._BLOCK_PROBLEMS, True, (2, 2))
+    whole, printed = fit("counting", wells=LATE)
+    assert "progress: 4 of 6 problems" in printed
+    calls = (tmp_path / "calls.txt").stat().st_size
+    shutil.rmtree(tmp_path / "out")
+    (tmp_path / "full").touch()
+    with pytest.raises(SystemExit, match="To resume"):
+        fit("counting", wells=LATE)
+    (tmp_path / "full").unlink()
+    with pytest.raises(SystemExit, match="belongs to another run.*noise"):
+        fit("counting", wells=LATE, noise_std=0.2)
+    (tmp_path / "calls.txt").unlink()
+    rows, printed = fit("counting", wells=LATE)
+    assert "has 4 of 6 problems" in printed
+    assert rows == whole
+    assert (tmp_path / "calls.txt").stat().st_size < 0.7 * calls
+    assert not (tmp_path / "out/checkpoints").exists()
+
+
+def test_a_stored_checkpoint_still_resumes(fit, tmp_path):
+    """The file holds the first four of the problems LATE."""
+    shutil.copytree(FIXTURES / "split1", tmp_path / "out/checkpoints")
+    rows, printed = fit("counting", wells=LATE)
+    assert "has 4 of 6 problems" in printed
+    assert_exact(rows, LATE)

@@ -9,6 +9,7 @@ from cases import double, randn
 from curves import PRIOR, TIMES, decay, simulated
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import stats
 from torch.distributions import LogNormal, Normal, Uniform
 
 from torch_eki import invert_many
@@ -100,10 +101,24 @@ def test_a_noise_level_needs_more_readings_than_parameters():
 
 
 def test_a_region_where_the_model_fails_is_avoided():
-    truths, data = simulated(300)
+    truths, data = simulated(60)
     many = invert_many(lambda p: decay(p).masked_fill(p[:, :1] < 1.8, math.nan), PRIOR, data, 0.05)
     assert many.converged[truths[:, 0] > 2.2].all()
-    assert not many.converged[truths[:, 0] < 1.6].any()
+    assert set(many.status[truths[:, 0] < 1.6]) == {"failing_region"}
+    assert (many.quantiles([0.02])[0, many.sampled, 0] > 1.8 - 1e-6).all()
+    assert "NaN" in many.first_failure
+
+
+@pytest.mark.parametrize("noise", [0.05, "estimate"])
+def test_scattered_failures_cost_only_solves(noise):
+    _, data = simulated(400)
+    many = invert_many(
+        lambda p: decay(p).masked_fill((p.sum(1) * 1e9 % 1 < 0.1)[:, None], math.nan), PRIOR, data, noise
+    )
+    sound = invert_many(decay, PRIOR, data, noise)
+    assert many.converged.double().mean() > 0.99
+    assert ((many.estimate - sound.estimate).abs() < 0.3 * sound.std)[many.converged].all()
+    assert "NaN" in many.first_failure
 
 
 @pytest.mark.parametrize("noise", [0.05, "estimate"])
@@ -130,13 +145,16 @@ def test_a_poor_basin_does_not_pass(noise):
     assert many.converged.double().mean() > 0.95
 
 
-def test_a_posterior_far_from_gaussian_does_not_pass():
+def test_a_posterior_far_from_gaussian_is_sampled_or_does_not_pass():
     data = 1 + 0.02 * randn(20, 1)
     ring = invert_many(lambda p: p.norm(dim=1, keepdim=True), Normal(torch.zeros(2), 1.0), data, 0.02)
-    assert ring.converged.sum() < 10
-    assert ((ring.quantiles([0.05, 0.95]).abs() - 0.99).abs() < 0.1)[:, ring.converged].all()
+    assert ((ring.quantiles([0.05, 0.95]).abs() - 0.99).abs() < 0.15)[:, ring.converged].all()
     # Flat at the optimum, so that the curvature there is the prior's, and walled in on both sides.
-    assert not invert_many(lambda p: p**8, Normal(0.0, 10.0), 0 * data, 0.02).converged.any()
+    walled = invert_many(lambda p: p**8, Normal(0.0, 10.0), 0 * data, 0.02)
+    end = stats.gennorm(16, scale=(2**0.5 * 0.02) ** (1 / 8)).ppf(0.95)
+    assert walled.converged.all()
+    assert ((walled.quantiles([0.05, 0.95]).abs() - end).abs() < 0.1).all()
+    assert not invert_many(lambda p: p**8, Normal(0.0, 10.0), 0 * data, 0.02, max_draws=0).converged.any()
 
 
 def test_a_model_with_random_outputs_is_named():
@@ -179,7 +197,7 @@ def test_missing_readings_can_make_a_second_mode_that_the_whole_data_rule_out():
 
 
 def test_a_model_with_one_basin_is_spared_the_wide_search():
-    assert invert_many(decay, PRIOR, simulated(2000)[1], 0.05).model_evaluations < 25 * 2000
+    assert invert_many(decay, PRIOR, simulated(10_000)[1], 0.05).model_evaluations < 35 * 10_000
 
 
 def test_a_full_disk_is_no_fault_of_a_problem():

@@ -7,11 +7,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .objective import Objective, pick, where
+from .columns import invert, pick, where
+from .objective import Linear, Objective
 
 MAX_ITERATIONS = 200
 _LONGEST_STEP = 3.0  # in standard deviations of the prior
 _MOST_REJECTIONS = 8
+_SECANT_ITERATIONS = 40
 
 
 @dataclass(frozen=True)
@@ -87,6 +89,7 @@ def descend(
     std: Tensor | None = None,
     held: Tensor | None = None,
     known: Known | None = None,
+    secant: bool = False,
 ) -> Optimum:
     """Minimise the objective of (n,) problems `which` from a (parameters, n) `start`.
 
@@ -94,8 +97,9 @@ def descend(
         tolerance: Take the last step unseen once it is shorter than this many standard deviations.
         std: (parameters, n) the standard deviations to expect, if they are known.
         held: (parameters, n) true for a parameter that stays at its start.
+        secant: After the start, take gradients by autograd and update the curvature from those.
     """
-    opening = None
+    opening, likelihood = None, objective.likelihood
     if isinstance(start, Drawn):
         opening, start = objective.linearize_draws(*start, which, slopes.first, slopes.central), pick(*start)
     d, n = start.shape
@@ -109,6 +113,8 @@ def descend(
     ended = start.new_empty(3 + 2 * d + d * d, n)
 
     for iteration in range(limit):
+        if secant and iteration:
+            opening = _secant(objective, which[active], state, trial)
         value, gradient, curvature = opening or objective.linearize(trial, which[active], spacing, slopes.central)
         opening = None
         proposed = torch.cat([value[None], trial, gradient, curvature.flatten(0, 1)])
@@ -133,7 +139,7 @@ def descend(
         decrement = -(newton * force).sum(0)
 
         # A residual beyond the noise is no better known than its own size, and Gauss-Newton crawls there.
-        allowance = 1 if objective.variance is None else (value / objective.count[which[active]]).clamp_min(1)
+        allowance = 1 if likelihood.variance is None else (value / likelihood.count[which[active]]).clamp_min(1)
         arrived = decrement < tolerance**2 * allowance
         settled = arrived | ((rejections >= 3) & (decrement < slopes.stall**2 * allowance))
         lost = ~(value + decrement < math.inf)
@@ -180,16 +186,24 @@ def descend(
     return Optimum(point, value, gradient, covariance.view(d, d, n), log_det, flag > 0)
 
 
-def invert(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the inverses and (n,) log determinants of (d, d, n) positive definite `matrices`, by Gauss-Jordan."""
-    matrices, pivots = matrices.clone(), []
-    floors = 1e-15 * matrices.diagonal().T  # rounding must not turn a pivot negative
-    for k, floor in enumerate(floors):
-        pivots.append(matrices[k, k].maximum(floor))
-        column = matrices[:, k].clone()
-        matrices[:, k] = 0
-        matrices[k, k] = 1
-        row = matrices[k] / pivots[-1]
-        matrices.addcmul_(column[:, None], row, value=-1)
-        matrices[k] = row
-    return matrices, torch.stack(pivots).log().sum(0)
+def descend_with_gradients(objective: Objective, which: Tensor, start: Drawn, slopes: Slopes) -> Optimum:
+    """Like `descend`, for a differentiable model. Only the first and the last curvature are taken by differences."""
+    near = descend(objective, which, start, slopes, tolerance=0.02, limit=_SECANT_ITERATIONS, secant=True)
+    return descend(objective, which, near.point, slopes, std=near.std)
+
+
+def _secant(objective: Objective, which: Tensor, state: Tensor, trial: Tensor) -> Linear:
+    """Return the value and gradient at (parameters, n) `trial`, and the BFGS update of the curvature in `state`."""
+    d, (value, gradient) = len(trial), objective.differentiate(trial, which)
+    (before,), point, slope, curvature = state.split([1, d, d, d * d])
+    curvature, step, change = curvature.view(d, d, -1), trial - point, gradient - slope
+    if objective.likelihood.variance is None:  # the data weigh more as the level falls
+        growth = (2 * (before - value) / objective.likelihood.count[which]).exp().nan_to_num(1, 1).clamp_min(1)
+        precision, pulls = objective.scores.precision[..., None], objective.scores.pull(point)
+        curvature, change = precision.lerp(curvature, growth), gradient - pulls.lerp(slope, growth)
+    expected = (curvature * step).sum(1)
+    along, found = (expected * step).sum(0), (change * step).sum(0)
+    # Powell's damping keeps the update positive definite.
+    change = expected.lerp(change, torch.where(found < 0.2 * along, 0.8 * along / (along - found), 1))
+    update = change[:, None] * change / (change * step).sum(0) - expected[:, None] * expected / along
+    return value, gradient, curvature + update.nan_to_num(0, 0, 0)

@@ -1,121 +1,211 @@
-"""One block of problems from start to end: search, noise level, error bars and verdict."""
+"""One block of problems from start to end: search, noise level, error bars, and a real posterior where needed."""
 
-import copy
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
+from numpy.polynomial.hermite_e import hermegauss
 from torch import Tensor
 
-from .descent import FINE, SIGMA_POINTS, Slopes, descend, invert
-from .marginals import marginals
-from .objective import Objective, pick, where
-from .pilot import Trial
-from .result import STATUSES
-from .search import search, surprise
+from ..checks.misfit import too_large
+from . import level, roughness
+from .columns import pick, where
+from .data import Data
+from .density import Density
+from .descent import FINE, SIGMA_POINTS, Optimum, Slopes, descend
+from .faults import NUMBERS
+from .marginals import Marginals, marginals, scores_at
+from .model import Model
+from .objective import Objective
+from .residuals import Residuals, inspect, measured_bias
+from .sampler import NODES, sample_doubtful
+from .scores import Scores
+from .search import BETTER, Search, first_descent, search
+from .squares import Squares
 
-_IMPLAUSIBLE = 4.75  # of a standard normal: a million sound problems give about one false alarm
-_JITTER = 0.03  # the error that a slope may have, in units of the noise over the parameter's standard deviation
+_EXACT = 1e4  # times the variance of rounding, under which residuals are no noise
+_COUNTLESS = 10**9  # problems: a misfit that is implausible among so many is so in any batch
 
 
 class Fit(NamedTuple):
-    """What is kept of each problem. See `ManyResult` for the meanings."""
+    """What is kept of each problem. See `ManyResult` and `Residuals` for the meanings."""
 
     mode: Tensor  # (parameters, n) scores
     shape: Tensor  # (6, parameters, n)
-    misfit: Tensor  # (n,)
-    variance: Tensor  # (n,)
-    codes: Tensor  # (n,)
+    std: Tensor  # (parameters, n) in physical units
+    setting: Tensor  # (n,) the noise's unknown
+    residuals: Tensor  # (4, n)
+    readings: Tensor  # (n,) how many
+    bias: Tensor  # (n,) from error bars that follow the measured values
+    exact: Tensor  # (n,) whether the residuals are only rounding
+    faults: Tensor  # (n,) places in FAULTS, before the checks that look at the whole batch
+    sampled: Tensor  # (n,) whether the quantiles are those of draws
+    quantiles: Tensor  # (nodes, parameters, sampled) scores
+
+    @classmethod
+    def joined(cls, parts: Sequence["Fit"], places: Tensor | None = None) -> "Fit":
+        """Put `parts` side by side, and then each problem in its one of the (n,) `places`."""
+        whole = parts[0] if len(parts) == 1 else cls(*(torch.cat(fields, -1) for fields in zip(*parts, strict=True)))
+        if places is None:
+            return whole
+        order = places.argsort()
+        quantiles = pick(whole.quantiles, places[where(whole.sampled)].argsort())
+        return cls._make([*(pick(field, order) for field in whole[:-1]), quantiles])
+
+    def only(self, places: Tensor) -> "Fit":
+        """Return the problems at (k,) `places`."""
+        ranks = (self.sampled.cumsum(0) - 1)[places[where(self.sampled[places])]]
+        return Fit._make([*(pick(field, places) for field in self[:-1]), pick(self.quantiles, ranks)])
 
 
-def fit(objective: Objective, seed: int, trial: Trial) -> Fit:
-    """Fit all of `objective`'s problems. Those on which the model proves rough are done again with wider slopes."""
-    blank = torch.full_like(objective.count, math.nan)
-    codes = torch.full_like(blank, STATUSES.index("no_data"), dtype=torch.int8)
-    d = objective.scores.dimension
-    whole = Fit(blank.repeat(d, 1), blank.repeat(6, d, 1), blank, blank.clone(), codes)
-    which, fine = where(objective.usable), FINE[objective.model.dtype]
-    for slopes in (fine, SIGMA_POINTS):
+class Effort(NamedTuple):
+    """What `invert_many` was told, and `chunk_values`, the most outputs that are worked on at once."""
+
+    seed: int
+    max_draws: int
+    chunk_values: int
+
+
+def fit(model: Model, scores: Scores, data: Data, rows: slice, effort: Effort) -> Fit:
+    """Fit the problems in `rows`. Those on which the model proves rough are done again with wider slopes."""
+    values, noise = data.observations[rows], data.noise
+    likelihood: Squares | Density
+    if noise.plain:
+        std = noise.of_rows(rows).get("std", values.new_ones(1, 1))
+        likelihood = Squares(values, std, noise.unknown is not None, noise.kind.logarithmic, model.dtype)
+    else:
+        likelihood = Density(values, noise, rows, model.dtype)
+    measured = likelihood.count if isinstance(likelihood, Squares) else likelihood.measured
+    usable = likelihood.sound & (measured > (0 if noise.unknown is None else scores.dimension))
+    objective = Objective(model, scores, likelihood, rows.start, effort.chunk_values)
+
+    which, unusable = where(usable), where(~usable)
+    parts, places = ([_blank(scores, likelihood.count[unusable])], [unusable]) if len(unusable) else ([], [])
+    for slopes in (FINE[model.dtype], SIGMA_POINTS):
         if not len(which):
             break
-        found = _fit(copy.copy(objective), which, slopes, seed, trial.one_basin)
-        for field, part in zip(whole, found, strict=True):
-            field.scatter_(-1, which.expand_as(part), part)
-        if slopes is fine:
-            which = _too_rough(copy.copy(objective), whole, trial, fine)
-    return whole
+        found, rough = _fit(objective, which, data, slopes, effort)
+        again, kept = where(rough), where(~rough)
+        parts.append(found.only(kept) if len(again) else found)
+        places.append(which[kept])
+        which = which[again]
+    return Fit.joined(parts, torch.cat(places) if len(parts) > 1 else None)
 
 
-def _fit(objective: Objective, which: Tensor, slopes: Slopes, seed: int, one_basin: bool | None) -> Fit:
-    found = search(objective, which, slopes, seed, one_basin)
-    best, count = found.best, objective.count[which]
-    estimated, precision = objective.variance is None, objective.scores.precision[..., None]
-    if estimated:
-        # Each parameter that the data determine, and not the prior, has used up one reading.
-        freedom = count - len(best.point) + (best.covariance * precision).sum((0, 1))
-        level = objective.squares(best.point[:, None], which)[0] / freedom + objective.floor[which]
-        objective.variance = torch.ones_like(objective.count).index_copy(0, which, level)
-        best = descend(objective, which, best.point, slopes, std=best.std)
-    assert objective.variance is not None
-    point, variance = best.point[:, None], objective.variance[which]
-    squares = objective.squares(point, which)
-    value = objective.value(point, which, squares)[0]
-    spread = marginals(objective, which, best, value, slopes)
-
-    chi_squared = squares[0] / variance
-    if estimated:
-        # Satterthwaite: a score's tails are as heavy as its variance leans on the noise level.
-        from_prior = (objective.scores.pull(best.covariance) * best.covariance).sum(0) / best.std.square()
-        dof = freedom / (1 - from_prior).square()
-        patterned = objective.serial_correlation(best.point, which) * count.sqrt() > _IMPLAUSIBLE
-        misfit = patterned & (variance > 1e4 * objective.floor[which])
+def _fit(objective: Objective, which: Tensor, data: Data, slopes: Slopes, effort: Effort) -> tuple[Fit, Tensor]:
+    """Also return (n,) true where the model is too rough for these `slopes`."""
+    objective, (optima, unfinished, plateau) = _optima(objective, which, slopes, effort.seed)
+    held, best, setting, dof = _level(objective, which, optima.best, slopes)
+    best, residuals = _inspected(held, which, best, data, slopes)
+    spread, blocked = marginals(held, which, best, slopes)
+    count, failed = held.likelihood.count[which], ~optima.best.value.isfinite()
+    blocked |= ~best.value.isfinite()
+    misfit = too_large(residuals.squares, count, _COUNTLESS).failed
+    ambiguous, trusted, settled = optima.ambiguous, (spread.strain <= 1) & ~plateau, best.settled.clone()
+    doubtful = ~failed & (~trusted | ambiguous | blocked | ~settled)
+    rough = noisy = torch.zeros_like(failed)
+    if slopes.central:
+        noisy = roughness.noisy(held, which, best.point)
     else:
-        dof, misfit = torch.full_like(best.point, math.inf), surprise(chi_squared, count) > _IMPLAUSIBLE
-    failed = ~(value + best.value).isfinite()
-    faults = {
-        "not_gaussian": ~spread.trusted,
-        "ambiguous": found.ambiguous,
-        "unfinished": ~best.settled,
-        "misfit": misfit,
-        "noisy": _noisy(objective, which, point) if slopes.central else torch.zeros_like(failed),
-        "failed": failed,
-    }
-    codes = torch.zeros_like(count, dtype=torch.int8)
-    for status, mask in faults.items():  # the gravest comes last
-        codes.masked_fill_(mask, STATUSES.index(status))
+        rough = roughness.too_rough(held, which, best, doubtful | misfit, slopes)
+
     shape = torch.cat([spread.shape, dof[None]])
-    kept = (x.masked_fill(failed, math.nan) for x in (best.point, shape, chi_squared.sqrt(), variance))
-    return Fit._make([*kept, codes])
+    std, sampled = _deviations(objective.scores, best.point, spread.shape), torch.zeros_like(failed)
+    quantiles = shape.new_empty(len(NODES), len(std), 0)
+    if effort.max_draws and len(rows := where(doubtful & ~(rough | noisy | unfinished | (misfit & ~blocked)))):
+        strain = spread.strain.masked_fill(plateau | ambiguous | blocked | ~settled, math.inf)
+        own = optima.pick(rows), Marginals(pick(spread.shape, rows), strain[rows])
+        drawn, draws = sample_doubtful(objective, which[rows], *own, slopes, effort.seed, effort.max_draws)
+        trusted[rows] = True
+        trusted[rows := rows[drawn]] = draws.trusted
+        if len(beaten := where(draws.value < optima.best.value[rows] - BETTER)):  # the search missed the best basin
+            places = rows[beaten]
+            better = descend(objective, which[places], pick(draws.point, beaten), slopes)
+            there, better, setting[places], _ = _level(objective, which[places], better, slopes)
+            better, anew = _inspected(there, which[places], better, data, slopes)
+            best, ambiguous[places] = best.put(places, better), True
+            residuals = Residuals(*(old.index_copy(0, places, new) for old, new in zip(residuals, anew, strict=True)))
+        good = where(draws.trusted)
+        rows, quantiles = rows[good], pick(draws.quantiles, good)
+        sampled[rows] = settled[rows] = True
+        std[:, rows], ambiguous[rows] = pick(draws.std, good), ambiguous[rows] & draws.divided[good]
+        if objective.likelihood.variance is None:  # the draws have integrated the level out
+            shape[5, :, rows] = math.inf
+
+    faults = torch.zeros_like(count, dtype=torch.int8)
+    for code, mask in {
+        "not_gaussian": ~trusted,
+        "several_modes": ambiguous,
+        "search_incomplete": unfinished | ~settled,
+        "failing_region": blocked,
+        "model_noise": noisy,
+        "no_solve": failed,
+    }.items():  # the gravest comes last
+        faults.masked_fill_(mask, NUMBERS[code])
+    exact = torch.zeros_like(failed)
+    if objective.likelihood.variance is None:
+        exact = setting.square() < _EXACT * objective.likelihood.squares.floor[which]
+    bias = measured_bias(held, which, best, data, slopes)
+    numbers = (x.masked_fill(failed, math.nan) for x in (best.point, shape, std, setting, torch.stack(residuals)))
+    return Fit._make([*numbers, count, bias, exact, faults, sampled, quantiles]), rough
 
 
-def _noisy(objective: Objective, which: Tensor, point: Tensor) -> Tensor:
-    """Return (n,) true where repeated solves at a (parameters, 1, n) `point` differ enough to upset error bars."""
-    return objective.value(point.expand(-1, 6, -1), which).std(0) > 0.05
+def _optima(objective: Objective, which: Tensor, slopes: Slopes, seed: int) -> tuple[Objective, Search]:
+    """Return the objective in which the optima were compared, and those."""
+    best = first_descent(objective, which, slopes, seed)
+    if not isinstance(density := objective.likelihood, Density):
+        return objective, search(objective, which, best, slopes, seed)
+    if density.unknown is None:
+        best = descend(objective, which, best.point, slopes, std=best.std)
+        return objective, search(objective, which, best, slopes, seed)
+    objective, best, _, _ = level.of_density(objective, which, best, slopes)
+    found, unfinished, plateau = search(objective, which, best, slopes, seed)
+    # A better basin has less noise, beside which its rivals look different.
+    if len(moved := where(found.best.value < best.value - BETTER)):
+        objective, best, _, _ = level.of_density(objective, which[moved], found.best.pick(moved), slopes)
+        again, unfinished[moved], plateau[moved] = search(objective, which[moved], best, slopes, seed + 100)
+        found = found.put(moved, again)
+    return objective, Search(found, unfinished, plateau)
 
 
-def _too_rough(objective: Objective, found: Fit, trial: Trial, fine: Slopes) -> Tensor:
-    """Return the places of the problems whose `fine` slopes were spoilt by the model's rounding."""
-    solved, noise = found.misfit.isfinite(), found.variance.sqrt()
-    rough = torch.zeros_like(solved)
-    if len(which := where(solved & (objective.uneven | (10 * trial.jitter > _JITTER * fine.share * noise)))):
-        std = pick(found.shape[1:3].mean(0), which)
-        spacing = fine.spacing(std)
-        error = objective.jitter(pick(found.mode, which), which, spacing) / noise[which] / (spacing / std).amin(0)
-        rough[which] = error > _JITTER
-    # Outputs that are rounded more coarsely show no jitter, and no slope either, which the checks have noticed.
-    if len(which := where(solved & ~rough & (found.codes != 0))):
-        rough[which] = _rough(objective, which, pick(found.mode, which), found.variance, fine)
-    return where(rough)
+def _level(objective: Objective, which: Tensor, best: Optimum, slopes: Slopes) -> level.Level:
+    if isinstance(objective.likelihood, Density) and objective.likelihood.unknown:
+        return level.of_density(objective, which, best, slopes)
+    if objective.likelihood.variance is None:
+        return level.of_squares(objective, which, best, slopes)
+    return level.known(objective, best)
 
 
-def _rough(objective: Objective, which: Tensor, point: Tensor, variance: Tensor, fine: Slopes) -> Tensor:
-    """Return (n,) true where the error bars at a (parameters, n) `point` depend on the spacing of the differences."""
-    objective.variance = variance
+def _inspected(
+    objective: Objective, which: Tensor, best: Optimum, data: Data, slopes: Slopes
+) -> tuple[Optimum, Residuals]:
+    """Solve at `best`, whose last step was taken unseen. Return it with its true value, and its residuals."""
+    residuals, deviance = inspect(objective, which, best.point, data)
+    if len(failed := where(~deviance.isfinite() & best.value.isfinite())):
+        own = best.pick(failed)
+        point = objective.persistent_deviance(own.point[:, None], which[failed], slopes.spacing(own.std))[0][:, 0]
+        anew, deviance[failed] = inspect(objective, which[failed], point, data)
+        best = best.put(failed, own._replace(point=point))
+        residuals = Residuals(*(old.index_copy(0, failed, new) for old, new in zip(residuals, anew, strict=True)))
+    return best._replace(value=objective.value(best.point[:, None], which, deviance[None])[0]), residuals
 
-    def deviations(spacing: Tensor, central: bool) -> Tensor:
-        return invert(objective.linearize(point, which, spacing, central)[2])[0].diagonal().T.sqrt()
 
-    narrow = deviations(torch.full_like(point, fine.first), False)
-    narrow = deviations(fine.spacing(narrow), False)
-    wide = deviations(0.03 * narrow + 7 * fine.least, True)
-    return ((narrow / wide).log().abs() > 0.1).any(0)
+def _deviations(scores: Scores, mode: Tensor, shape: Tensor) -> Tensor:
+    """Return (parameters, n) standard deviations in physical units, for a (5, parameters, n) `shape`."""
+    nodes, weights = hermegauss(7)
+    center, shape = scores.physical(mode.nan_to_num(0)), shape.nan_to_num(0)
+    mean, square = torch.zeros_like(center), torch.zeros_like(center)
+    for node, weight in zip(nodes.tolist(), (weights / weights.sum()).tolist(), strict=True):
+        offset = scores.physical(scores_at(shape, node)).sub_(center)
+        mean.add_(offset, alpha=weight)
+        square.addcmul_(offset, offset, value=weight)
+    return (square - mean.square()).clamp_min(0).sqrt()
+
+
+def _blank(scores: Scores, count: Tensor) -> Fit:
+    """Return the fit of problems without data, which have (n,) `count` readings."""
+    d, blank, never = scores.dimension, torch.full_like(count, math.nan), torch.zeros_like(count, dtype=torch.bool)
+    numbers = blank.repeat(d, 1), blank.repeat(6, d, 1), blank.repeat(d, 1), blank, blank.repeat(4, 1), count, blank
+    faults = torch.full_like(count, NUMBERS["no_data"], dtype=torch.int8)
+    return Fit(*numbers, never, faults, never, blank.new_empty(len(NODES), d, 0))

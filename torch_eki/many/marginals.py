@@ -6,22 +6,27 @@ are optimised again, which follows a bent valley. With r the signed root of twic
 r + log(q / r) / r is close to a standard normal (Barndorff-Nielsen), and the ends move until it has the right value.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from .columns import pick, where
 from .descent import Optimum, Slopes, descend
-from .objective import Objective, pick, where
+from .objective import Objective
 
-_REACH = 1.6448536269514722  # the standard normal's 95 % quantile
-_CLOSE = 0.3  # a score's Gaussian stands if both its roots are within this of _REACH
+REACH = 1.6448536269514722  # the standard normal's 95 % quantile
+_CLOSE = 0.3  # a score's Gaussian stands if both its roots are within this of REACH
 _BENT = 0.45  # unless another score's root is off by this much
 _PLACED = 0.5  # a profiled end this close to its aim is moved there along its tangent
 _ROUNDS = 4
 _PROFILE_ITERATIONS = 15
 _LARGEST_SHIFT = 1.0  # of the root by the correction, beyond which the expansion means nothing
-_LARGEST_STRETCH = 4.0  # of the distance to an end, against the Gaussian's
+# A profile that changes the Gaussian no more than this stands. Beyond, it is right for some models and not for others.
+_WIDEST, _NARROWEST = 1.8, 1.5  # factors on the standard deviation
+_FURTHEST = 0.4  # standard deviations, that the median moves
+_HOPELESS = 3.0  # times those
 
 
 class Marginals(NamedTuple):
@@ -30,11 +35,11 @@ class Marginals(NamedTuple):
     Attributes:
         shape: (5, parameters, n) the median, then the slopes against a standard normal's quantiles: below and above
             the median within the 90 % interval, and below and above that interval.
-        trusted: (n,).
+        strain: (n,) the change to the Gaussian, which is mild up to 1; infinite where the profile has broken down.
     """
 
     shape: Tensor
-    trusted: Tensor
+    strain: Tensor
 
 
 def scores_at(shape: Tensor, standard: Tensor | float) -> Tensor:
@@ -42,33 +47,38 @@ def scores_at(shape: Tensor, standard: Tensor | float) -> Tensor:
     median, below, above, far_below, far_above = shape
     if not isinstance(standard, Tensor):
         near, far = (below, far_below) if standard < 0 else (above, far_above)
-        inside = max(-_REACH, min(_REACH, standard))
+        inside = max(-REACH, min(REACH, standard))
         return median.add(near, alpha=inside).add_(far, alpha=standard - inside)
     near, far = torch.where(standard < 0, below, above), torch.where(standard < 0, far_below, far_above)
-    within = standard.clamp(-_REACH, _REACH)
+    within = standard.clamp(-REACH, REACH)
     return median + near * within + far * (standard - within)
 
 
-def marginals(objective: Objective, which: Tensor, best: Optimum, value: Tensor, slopes: Slopes) -> Marginals:
-    """Describe the posteriors of (n,) problems `which` around `best`, where the objective has the (n,) `value`."""
+def marginals(objective: Objective, which: Tensor, best: Optimum, slopes: Slopes) -> tuple[Marginals, Tensor]:
+    """Describe the posteriors of (n,) problems `which` around `best`.
+
+    Also return (n,) true where the end of an interval lies in a region in which the model fails.
+    """
     std = best.std
-    steps = _REACH * best.covariance / std
+    steps = REACH * best.covariance / std
     ends = best.point[:, None] + torch.cat([-steps, steps], 1)
-    roots = (2 * (objective.value(ends, which) - value)).sqrt()
+    ends, deviance = objective.persistent_deviance(ends, which, slopes.spacing(std))
+    roots, blocked = (2 * (objective.value(ends, which, deviance) - best.value)).sqrt(), deviance.sum(0).isnan()
     d, n = std.shape
-    errors = (roots - _REACH).abs_().view(2, d, n).amax(0)
+    errors = (roots - REACH).abs_().view(2, d, n).amax(0)
     trusted = (errors < _CLOSE) & (errors.amax(0) < _BENT)
     # Unequal roots show a score of r + bend r^2 deviations, whose quantile at u is u + bend (2 + u^2) to first order.
-    bend = ((roots[:d] - roots[d:]) / (2 * _REACH**2)).masked_fill_(~trusted, 0) * std
-    shape = torch.stack([best.point + 2 * bend, *(std + side * _REACH * bend for side in (-1, 1, -2, 2))]).flatten(1)
-    if len(off := where((~trusted & best.settled).flatten())):
+    bend = ((roots[:d] - roots[d:]) / (2 * REACH**2)).masked_fill_(~trusted, 0) * std
+    shape = torch.stack([best.point + 2 * bend, *(std + side * REACH * bend for side in (-1, 1, -2, 2))]).flatten(1)
+    strain = torch.zeros_like(std).masked_fill_(~trusted, math.inf)
+    if len(off := where((~trusted & best.settled & ~blocked).flatten())):
         scores, problems = off // n, off % n
-        near = best.pick(problems)._replace(value=value[problems])
+        near = best.pick(problems)
         starts = pick(ends.flatten(1), torch.cat([off, off + d * n]))
         found = _profiled(objective, which[problems], scores, near, starts, slopes)
         shape[:, off] = torch.where(found.shape.isfinite().all(0), found.shape, pick(shape, off))
-        trusted = trusted.flatten().index_copy(0, off, found.trusted).view(d, n)
-    return Marginals(shape.view(5, d, n), trusted.all(0))
+        strain = strain.flatten().index_copy(0, off, found.strain).view(d, n)
+    return Marginals(shape.view(5, d, n), strain.amax(0)), blocked
 
 
 def _profiled(
@@ -96,7 +106,7 @@ def _profiled(
         shift = ((found.log_det.view(2, n) - best.log_det) / 2 - slope.log()) / root
         # What the two sides' shifts share is of higher order, and Gauss-Newton's curvature gets it only partly right.
         shift = shift - (shift.mean(0) / 2).nan_to_num(0, 0, 0)
-        miss = _REACH - shift.nan_to_num(0, 0, 0).clamp(-_LARGEST_SHIFT, _LARGEST_SHIFT) - root
+        miss = REACH - shift.nan_to_num(0, 0, 0).clamp(-_LARGEST_SHIFT, _LARGEST_SHIFT) - root
         # Where the model fails or the descent is lost, step back towards the mode.
         usable = found.settled.view(2, n) & (slope > 0) & slope.isfinite()
         factor = torch.where(usable, 1 + miss * slope / distance, 0.6).clamp(1 / 3, 3)
@@ -111,7 +121,7 @@ def _profiled(
     opening = chord * (chord / slope).clamp(0.3, 1.7)
     reach = distance * factor
     offset = (sides * (share * root * opening.lerp(chord, share)).minimum(0.8 * reach)).sum(0)
-    shape = torch.cat([(center + offset)[None], (reach - sides * offset) / _REACH, slope])
-    stretch = (reach / (_REACH * width)).log().abs().exp()
-    sound = placed & (shift.abs() < _LARGEST_SHIFT) & (stretch < _LARGEST_STRETCH)
-    return Marginals(shape.masked_fill(~usable.all(0), torch.nan), sound.all(0))
+    shape = torch.cat([(center + offset)[None], (reach - sides * offset) / REACH, slope])
+    changes = shape[1:].amax(0) / _WIDEST, width.square() / shape[1:3].amin(0) / _NARROWEST, offset.abs() / _FURTHEST
+    strain, sound = torch.stack(changes).amax(0) / width, (placed & (shift.abs() < _LARGEST_SHIFT)).all(0)
+    return Marginals(shape.masked_fill(~usable.all(0), torch.nan), strain.where(sound & (strain < _HOPELESS), math.inf))

@@ -12,6 +12,7 @@ from ..errors import InversionError, TooManyFailures
 from ..problem import labels
 from ..simulators.accidents import accident_in
 from ..simulators.base import MemberModel
+from ..solving.differentiable import is_differentiable
 from .data import Data
 
 _OPENING_ROWS = 32  # a model that raises for this many rows, spread over the problems and the prior, is broken
@@ -42,7 +43,8 @@ class Model:
     """Calls `forward` on at most `batch_size` rows at once.
 
     Attributes:
-        evaluations: The rows solved so far.
+        evaluations, gradients: The rows solved so far, and those of them that were also differentiated.
+        first_gap: Where the outputs first were no numbers, in words.
     """
 
     def __init__(
@@ -51,13 +53,15 @@ class Model:
         self.forward, self.inputs, self.readings = forward, data.inputs, data.axes[1]
         self.names, self.dtype, self.batch_size = names, dtype, batch_size
         self.problems, self.size = data.observations.shape
-        self.evaluations = 0
+        self.evaluations = self.gradients = 0
+        self.differentiable = is_differentiable(forward)
+        self.first_gap: str | None = None
         self._members = Members(names)
 
     @property
     def first_failure(self) -> str | None:
-        """The cause of the first row that failed with one."""
-        return self._members.first_failure
+        """The cause of the first row that failed with one, or else where the first one failed."""
+        return self._members.first_failure or self.first_gap
 
     def __call__(self, parameters: Tensor, problems: Tensor | None) -> Tensor:
         """Return (rows, m) float64 outputs for (rows, parameters), with the inputs of (rows,) `problems`.
@@ -67,6 +71,27 @@ class Model:
         self.evaluations += len(parameters)
         with torch.inference_mode(False), torch.no_grad():  # the model may use autograd, or keep what it makes
             return self._solve(parameters, problems, self.batch_size)
+
+    def differentiate(
+        self, parameters: Tensor, problems: Tensor, cost: Callable[[Tensor], Tensor]
+    ) -> tuple[Tensor, Tensor]:
+        """Return the (rows,) `cost` of the outputs at (rows, parameters), and its gradient; NaN if it fails."""
+        self.evaluations += len(parameters)
+        self.gradients += len(parameters)
+        with torch.inference_mode(False), torch.enable_grad():
+            leaf = parameters.clone().requires_grad_()
+            try:
+                returned = self._call(leaf, problems)
+            except Exception as error:  # differences take over, and find the rows at fault
+                _raise_accident(error)
+                return torch.full_like(parameters[:, 0], math.nan).double(), torch.full_like(parameters, math.nan)
+            if not (isinstance(returned, Tensor) and returned.requires_grad):
+                raise ValueError(
+                    "A Differentiable model must return a tensor that autograd can follow, got one that it cannot. "
+                    "Remove detach, numpy and no_grad from the model, or leave Differentiable out."
+                )
+            costs = cost(returned.reshape(len(leaf), self.size).double())
+            return costs.detach(), torch.autograd.grad(costs.sum(), leaf)[0]
 
     def try_out(self, parameters: Tensor) -> None:
         """Raise the model's own exception if it can solve none of a sample of (rows, parameters) `parameters`."""
@@ -98,7 +123,8 @@ class Model:
             except Exception as error:
                 _raise_accident(error)
                 if rows == 1:
-                    self._members.first_failure = self.first_failure or f"{type(error).__name__}: {error}"
+                    cause = f"{type(error).__name__}: {error}"
+                    self._members.first_failure = self._members.first_failure or cause
                     return parameters.new_full((1, self.size), math.nan, dtype=torch.float64)
                 most = (rows + 1) // 2
             else:

@@ -8,50 +8,50 @@ import torch
 from torch import Tensor
 
 from ..problem.priors.prior import Prior
-from ..problem.priors.transforms import CorrelatedTransform
 
 # The table's scores are sinh of an even grid: fine where the prior has mass, and as far out as a search can go.
 _TABLE_SIZE, _TABLE_REACH = 2049, 7.6
+_STEP = 1e-4
 
 
 class Scores:
     """A prior as a density of scores and a map to physical values.
 
     Attributes:
-        precision: (parameters, parameters) of the scores under the prior.
+        covariance, precision: (parameters, parameters) of the scores under the prior.
+        log_det: Of that covariance.
     """
 
     def __init__(self, prior: Prior, device: torch.device) -> None:
         self.names, self.dimension, self.device = prior.names, prior.dimension, device
-        self._blocks = prior.to(device)._blocks()
-        factors = [
-            block.factor.cpu() / block.factor.cpu().norm(dim=1, keepdim=True)
-            if isinstance(block, CorrelatedTransform)
-            else torch.eye(block.size, dtype=torch.float64, device="cpu")
-            for block in self._blocks
-        ]
-        mixing = torch.block_diag(*factors)
-        unmixing = torch.linalg.inv(mixing)
-        self._correlated = bool(mixing.tril(-1).any())
-        self._mixing, self._unmixing = mixing.to(device), unmixing.to(device)
-        self.precision = (unmixing.T @ unmixing).to(device)
+        identity, on_cpu = torch.eye(self.dimension, dtype=torch.float64, device="cpu"), prior.to("cpu")
+        mixing, unmixing, self._correlated = on_cpu.mix(identity).T, on_cpu.unmix(identity).T, on_cpu.correlated
+        self.log_det = 2 * float(mixing.slogdet().logabsdet)
+        self._prior, self._mixing = prior.to(device), mixing.to(device)
+        self.covariance, self.precision = (mixing @ mixing.T).to(device), (unmixing.T @ unmixing).to(device)
 
     def physical(self, scores: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
         """Map (parameters, ...) `scores` to physical values of the same shape."""
-        latent = self._unmixing @ scores.flatten(1) if self._correlated else scores.flatten(1)
-        parts = latent.split([block.size for block in self._blocks])
-        return torch.cat([block(x.T, dtype).T for block, x in zip(self._blocks, parts, strict=True)]).view(scores.shape)
+        return self._prior.from_scores(scores.flatten(1).T, dtype).T.unflatten(1, scores.shape[1:])
+
+    def rates(self, scores: Tensor) -> Tensor:
+        """Return the derivatives of the physical values at (parameters, n) `scores`."""
+        return self.physical(torch.stack([scores - _STEP, scores + _STEP], 1)).diff(dim=1)[:, 0] / (2 * _STEP)
 
     def pull(self, scores: Tensor) -> Tensor:
         """Return the gradient of minus the log prior at (parameters, ...) `scores`."""
         return torch.tensordot(self.precision, scores, 1) if self._correlated else scores
 
-    def draws(self, count: int, seed: int) -> Tensor:
-        """Return (parameters, count) scores that cover the prior evenly. The first is its median."""
+    def normals(self, count: int, seed: int) -> Tensor:
+        """Return (parameters, count) standard normals that cover their law evenly. The first is 0."""
         engine = torch.quasirandom.SobolEngine(self.dimension, scramble=True, seed=seed % 2**63)
         latent = torch.special.ndtri(engine.draw(count, dtype=torch.float64).clamp(1e-6, 1 - 1e-6))
         latent[0] = 0
-        return self._mixing @ latent.T.to(self.device)
+        return latent.T.to(self.device)
+
+    def draws(self, count: int, seed: int) -> Tensor:
+        """Return (parameters, count) scores that cover the prior evenly. The first is its median."""
+        return self._mixing @ self.normals(count, seed)
 
     def table(self) -> Tensor:
         """Return the (nodes, parameters) table from which `look_up` maps scores without the prior."""

@@ -12,7 +12,7 @@ import torch
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
-FORMATS = {"checkpoint": 1, "solve": 1, "result": 3, "surrogate": 1, "many": 1}  # the newest version of each
+FORMATS = {"checkpoint": 1, "solve": 1, "result": 3, "surrogate": 1, "many": 2}  # the newest version of each
 
 
 @contextmanager

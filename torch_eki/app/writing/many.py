@@ -6,10 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...many.result import ManyResult
+from ...many.result import ManyResult, headline, overview
 from ...plots import canvas
 from ...results.estimates import free_name
+from ...storage.files import replacing
 from . import figures, spreadsheets
+from .report_page import Page
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -34,11 +36,35 @@ def write(folder: Path, column: str, result: ManyResult, figure: bool) -> None:
     """Write the result, its table, whose first `column` holds the labels, and perhaps its figure."""
     result.save(folder / RESULT)
     table = result.table()
-    spreadsheets._write_columns(folder / TABLE, {free_name(column, list(table)): result.labels} | table)
+    codes = np.full(len(result), "", object)
+    for found in result.findings:
+        codes[result.having(found.code).cpu().numpy()] += f" {found.code}"
+    table[free_name("findings", list(table))] = np.array([text[1:] for text in codes], object)
+    spreadsheets.write_columns(folder / TABLE, {free_name(column, list(table)): result.labels} | table)
     (folder / FIGURE).unlink(missing_ok=True)
     if figure:
         with figures.drawing():
             figures.save(_draw(column, result), folder / FIGURE)
+
+
+def report(page: Page, name: str, folder: Path, picture: Path) -> None:
+    """Describe the job with this `name` and `folder` on a report's `page`, and copy its figure to `picture`."""
+    page.heading(3, name)
+    try:
+        result = ManyResult.load(folder / RESULT)
+    except ValueError as error:
+        page.paragraph(str(error))
+        return
+    page.paragraph(f"{headline(result)} Each has a row in the job's {TABLE}.")
+    if cells := overview(result):
+        page.table(cells)
+    told = [(found.code, found.text) for found in result.findings]
+    if told := told + ([("First failure", result.first_failure)] if result.first_failure else []):
+        page.bullets(told)
+    if (folder / FIGURE).is_file():
+        with replacing(picture) as file:
+            file.write((folder / FIGURE).read_bytes())
+        page.image("estimates", picture.name)
 
 
 def _draw(column: str, result: ManyResult) -> "Figure":

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from ...storage.files import replacing
-from . import figures, report_estimates, report_evidence, report_figures, summary
+from . import figures, many, report_estimates, report_evidence, report_figures, summary
 from .report_page import Page
 from .spreadsheets import write_records
 from .sweeps import NOT_COMPARED, Row, Study, read_jobs, studies
@@ -52,7 +52,8 @@ def _write(root: Path, output: Path) -> Page:
     output.mkdir(parents=True, exist_ok=True)
     page = Page()
     page.heading(1, "Report")
-    page.paragraph("Values are means over the runs, with the 20 % and 80 % quantiles in brackets.")
+    if jobs:
+        page.paragraph("Values are means over the runs, with the 20 % and 80 % quantiles in brackets.")
     table, estimates, stems = [], [], Counter[str]()
     found = studies(root, jobs)
     models = report_evidence.describe(page, root, found)
@@ -67,10 +68,13 @@ def _write(root: Path, output: Path) -> Page:
         for name, figure in report_figures.draw(study).items():
             figures.save(figure, output / f"{stem}-{name}.png")
             page.image(name, f"{stem}-{name}.png")
-    for heading, split in (("Jobs of many problems", True), ("Failed or unfinished jobs", False)):
-        if listed := [(name, why) for name, why in troubles if (why == NOT_COMPARED) == split]:
-            page.heading(2, heading)
-            page.bullets(listed)
+    if split := [name for name, why in troubles if why == NOT_COMPARED]:
+        page.heading(2, "Jobs of many problems")
+    for number, name in enumerate(split, 1):
+        many.report(page, root.resolve().name if name == "." else name, root / name, output / f"many-{number}.png")
+    if failed := [(name, why) for name, why in troubles if why != NOT_COMPARED]:
+        page.heading(2, "Failed or unfinished jobs")
+        page.bullets(failed)
     write_records(output / "table.csv", table, ["study"])
     write_records(output / "estimates.csv", estimates, report_estimates.HEADER)
     if models:
