@@ -8,7 +8,7 @@ from pretend_gpu import DEVICE, PretendGpu
 from torch.distributions import LogNormal, Normal, Uniform
 
 import torch_eki as eki
-from torch_eki.decisions.reach import check_prior
+from torch_eki import check_prior
 from torch_eki.plots.canvas import png
 
 T = torch.linspace(0.1, 3, 30, dtype=torch.float64)

@@ -260,8 +260,8 @@ def shown_cuts(worth: Worth | Selection) -> dict[str, tuple[Tensor, Tensor]]:
     if cut is None or error is None:
         return {}
     if len(names) > _PRINTED_FORECASTS or len(set(names)) < len(names):
-        return {f"mean variance cut in {len(names)} forecasts": (cut.nanmean(1), error.nanmean(1))}
-    titles = ["variance cut"] if names == ("forecast",) else [f"variance cut in {name}" for name in names]
+        return {f"mean cut in {len(names)} forecasts": (cut.nanmean(1), error.nanmean(1))}
+    titles = ["variance cut"] if len(names) == 1 else [f"cut in {name}" for name in names]
     return {title: (cut[:, i], error[:, i]) for i, title in enumerate(titles)}
 
 
