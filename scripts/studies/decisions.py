@@ -1,6 +1,6 @@
 """Measures the evidence, the data worth and the check of the prior against exact answers.
 
-python scripts/studies/decisions.py [evidence] [dynesty] [field] [linear] [nonlinear] [small] [prior]
+python scripts/studies/decisions.py [evidence] [noises] [dynesty] [field] [linear] [nonlinear] [small] [prior]
 """
 
 import dataclasses
@@ -10,7 +10,7 @@ import time
 from pathlib import Path
 
 import torch
-from torch.distributions import HalfCauchy, LogNormal, Normal, Uniform
+from torch.distributions import HalfCauchy, LogNormal, Normal, Poisson, StudentT, Uniform
 
 import torch_eki as eki
 from torch_eki.problem.priors.prior import Prior
@@ -44,6 +44,31 @@ def evidence():
     for name, small in SMALL.items():
         problems = [small.problem(seed) for seed in SEEDS]
         evidence_row(name, [(eki.invert(p, eki.Posterior(), seed=i), on_grid(p)[2]) for i, p in enumerate(problems)])
+
+
+def estimated_level(outputs, data):
+    """Integrate normal noise over the prior that "estimate" stands for, whose ends are too far out to matter."""
+    half, squares = len(data) / 2, (outputs - data).square().sum(1)
+    return math.lgamma(half) - half * (math.pi * squares).log() - math.log(2 * math.log(1e13))
+
+
+def noises():
+    row("Noise", "Largest miss", "Median stated error", "Within two errors", "Median solves")
+    decay = SMALL["decay"]
+    for name, noise, likelihood in (
+        ("estimated", eki.NormalNoise("estimate"), estimated_level),
+        ("relative", eki.NormalNoise("10%"), lambda m, y: Normal(m, 0.1 * m + 1e-300).log_prob(y).sum(1)),
+        ("log-normal", eki.LogNormalNoise(0.1), lambda m, y: LogNormal(m.log(), 0.1).log_prob(y).sum(1)),
+        ("Student-t", eki.StudentNoise(4.0), lambda m, y: StudentT(4.0, m, 4.0).log_prob(y).sum(1)),
+        ("Poisson", eki.CountNoise(), lambda m, y: Poisson(m).log_prob(y).sum(1)),
+    ):
+        pairs = []
+        for seed in SEEDS:
+            base = decay.problem(seed)
+            data = (20 * base.observations).round()
+            problem = eki.InverseProblem(lambda p, base=base: 20 * base.forward(p), decay.prior, data, noise=noise)
+            pairs.append((eki.invert(problem, eki.Posterior(), seed=seed), on_grid(problem, 500, likelihood)[2]))
+        evidence_row(name, pairs)
 
 
 def dynesty():
@@ -194,7 +219,7 @@ def prior():
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    parts = {part.__name__: part for part in (evidence, dynesty, field, linear, nonlinear, small, prior)}
+    parts = {part.__name__: part for part in (evidence, noises, dynesty, field, linear, nonlinear, small, prior)}
     for name in sys.argv[1:] or parts:
         print(f"\n{name}")
         parts[name]()

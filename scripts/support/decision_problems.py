@@ -23,11 +23,10 @@ class Small:
     noise: float
     forecast: object
 
-    def problem(self, seed, **noise):
+    def problem(self, seed):
         clean = self.curve(torch.tensor([self.truth], dtype=torch.float64), TIMES)[0]
         data = clean + self.noise * RandomStream(seed, "data").normal(len(TIMES))
-        noise = noise or {"noise_std": self.noise}
-        return eki.InverseProblem(lambda parameters: self.curve(parameters, TIMES), self.prior, data, **noise)
+        return eki.InverseProblem(lambda parameters: self.curve(parameters, TIMES), self.prior, data, self.noise)
 
     def candidates(self, parameters):
         return self.curve(parameters, LATER)
@@ -76,12 +75,17 @@ SMALL = {
 }
 
 
-def on_grid(problem, side=500):
-    """Return (points, 2) parameters, their (points,) posterior weights, and the log evidence. The noise is normal."""
+def on_grid(problem, side=500, likelihood=None):
+    """Return (points, 2) parameters, their (points,) posterior weights, and the log evidence.
+
+    Args:
+        likelihood: Maps (points, observations) outputs and the data to (points,) logarithms, if not normal.
+    """
     line = torch.linspace(-6, 6, side, dtype=torch.float64)
     latent = torch.cartesian_prod(line, line)
     points = problem.physical(latent)
-    density = Normal(problem.forward(points), problem.noise.std).log_prob(problem.observations).sum(1)
+    outputs, data = problem.forward(points), problem.observations
+    density = likelihood(outputs, data) if likelihood else Normal(outputs, problem.noise.std).log_prob(data).sum(1)
     density = density + Normal(0.0, 1.0).log_prob(latent).sum(1) + 2 * (line[1] - line[0]).log()
     weights = density.softmax(0)
     kept = weights > 1e-7 * weights.max()

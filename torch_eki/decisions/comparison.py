@@ -77,7 +77,9 @@ class Comparison:
         for name, value, error, chance, doubt in zip(*self.columns().values(), strict=True):
             share = f"{100 * chance:.1f} ± {100 * doubt:.1f} %"
             share = "< 0.1 %" if chance + doubt < 1e-3 else "> 99.9 %" if chance - doubt > 1 - 1e-3 else share
-            rows.append([name, f"{value:.2f} ± {max(error, 0.01):.2f}", f"{self.log_evidence[self.best] - value:.2f}", share])
+            rows.append(
+                [name, f"{value:.2f} ± {max(error, 0.01):.2f}", f"{self.log_evidence[self.best] - value:.2f}", share]
+            )
         return rows
 
     def to_pandas(self) -> "pandas.DataFrame":
