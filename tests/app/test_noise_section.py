@@ -197,6 +197,7 @@ def test_the_run_takes_posterior_by_itself_and_reports_by_group(cli):
         ({"noise": {"std": 1}, "table": LONG.replace("3.9", "<4")}, "problem.noise.censored"),
         ({"noise": {"std": 1, "censored": True}, "table": LONG.replace("3.9", "ND")}, "problem.noise.censored.below"),
         ({"noise": {"std": 1, "censored": {"under": 1}}}, "one of below, above"),
+        ({"noise": {"std": 1, "correlation_time": 1}, "data": {"split_by": "site"}}, "needs independent noise"),
         ({"noise": 1, "noise_std": 1}, "got noise_std too"),
         ({"noise": 1, "experiments": {"a": {"noise": 2}}}, "one problem.noise for all experiments"),
     ],

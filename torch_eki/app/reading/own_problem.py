@@ -56,6 +56,11 @@ def own_case(
             "Remove one of them."
         )
     stated = _noise_of(section, experiments, columns, base)
+    if split is not None and isinstance(stated, NoiseSection) and "correlation_time" in stated.given:
+        raise ValueError(
+            "problem.data.split_by needs independent noise, got a correlation_time. For such noise, fit each problem "
+            "from a file of its own."
+        )
     places = list(own_data.headings("problem.data.places", section["data"]["places"]))
     needs = replace(stated.needs, coordinates=[*stated.needs.coordinates, *places])
     table = Measurements([Measured.read(one, base, needs, "fractional" in kinds) for one in experiments], columns)
