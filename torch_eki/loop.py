@@ -11,6 +11,8 @@ from .results.result import Iteration, Result
 from .simulators.rounding import coarse_formats
 from .solving.model import Solving, TrueModel
 
+_UNUSED = "The low-fidelity model was not used. AMPC uses one, and so does Posterior unless emulate is off."
+
 
 class Loop(ABC):
     """An algorithm at work, as a series of stages. Between two stages its state can be saved.
@@ -69,6 +71,8 @@ class Loop(ABC):
             "offline_seconds": offline_seconds,
             "online_seconds": online_seconds,
         }
+        if problem.low_fidelity is not None and not model.low_fidelity_evaluations:
+            ending = ending | {"notes": (*ending.get("notes", ()), _UNUSED)}
         result = Result.of(known | Loop._counts(self) | ending)
         formats = coarse_formats(
             problem.forward, problem.prior, result.estimate, result.std if result.has_error_bars else None

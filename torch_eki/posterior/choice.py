@@ -7,6 +7,7 @@ from .emulated import Emulated
 from .exact import Exact
 from .hamiltonian import Hamiltonian
 from .linearized import Linearized
+from .low_fidelity.sampler import MultiFidelity
 from .outcome import Sampler
 from .settings import Posterior
 
@@ -20,7 +21,7 @@ def choose_sampler(model: TrueModel, method: Posterior, seed: int) -> Sampler:
     problem = model.problem
     _check_estimable(problem)
     _check_memory(problem, method.draws)
-    if model.differentiable and method.emulate:
+    if model.differentiable and method.emulate and problem.low_fidelity is None:
         return Hamiltonian(model, method, seed)
     unknowns = problem.prior.dimension + len(problem.noise.unknowns or ())
     if not method.emulate:
@@ -30,7 +31,9 @@ def choose_sampler(model: TrueModel, method: Posterior, seed: int) -> Sampler:
                 "has gradients, wrap it in Differentiable, which samples it directly at any size."
             )
         return Exact(model, method, seed)
-    return (Emulated if unknowns <= MOST_EMULATED else Linearized)(model, method, seed)
+    if unknowns > MOST_EMULATED:
+        return Linearized(model, method, seed)
+    return (Emulated if problem.low_fidelity is None else MultiFidelity)(model, method, seed)
 
 
 def _check_memory(problem: InverseProblem, draws: int) -> None:

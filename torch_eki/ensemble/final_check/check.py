@@ -74,15 +74,20 @@ class FinalCheck:
         untested = self.target is None and not (collapse or unfinished or comparable(self.answer))
         if untested and not self.exact:
             found.append(findings.few_members(self.answer, whitened, self.localized))
-        return stored([*found, collapse]) | {
-            "stop_reason": str(self.step.stop),
-            "misfit": problem.misfit(prediction),
-            "group_misfits": groups,
-            "notes": (_UNTESTED,) if untested else (),
-            "prediction": prediction.to(problem.dtype),
-            "prediction_std": self.anomalies.norm(dim=0).to(problem.dtype),
-            "has_error_bars": self.target is None and not collapse and not (unfinished and unfinished in found),
-        }
+        own, reported = self.predictor._reported()
+        return (
+            stored([*found, collapse, own])
+            | reported
+            | {
+                "stop_reason": str(self.step.stop),
+                "misfit": problem.misfit(prediction),
+                "group_misfits": groups,
+                "notes": (_UNTESTED,) * untested + reported.get("notes", ()),
+                "prediction": prediction.to(problem.dtype),
+                "prediction_std": self.anomalies.norm(dim=0).to(problem.dtype),
+                "has_error_bars": self.target is None and not collapse and not (unfinished and unfinished in found),
+            }
+        )
 
     def _findings(self, fit: Fit, prediction: Tensor, unfinished: Finding | None) -> Solving[list[Finding | None]]:
         """Judge the answer, given the true (observations,) `prediction` at its mean, and the finding of a cut run."""

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
+from ...checks.finding import Finding
 from ...randomness import RandomStream
 from ...solving.model import Solving, TrueModel
 from ..updates.base import UpdateRule
@@ -43,6 +44,10 @@ class Predictor(ABC):
         """Return the step to take, given the rule's proposal, or a `Redo` after learning more."""
         yield from ()
         return step
+
+    def _reported(self) -> tuple[Finding | None, dict[str, Any]]:
+        """Return a finding of the method's own, and further attributes of the result."""
+        return None, {}
 
     def state_dict(self) -> dict[str, Any]:
         return {"refinements": self.refinements, "surrogate_error": self.surrogate_error}

@@ -77,26 +77,15 @@ class ChaosPredictor(SurrogatePredictor):
         if self._given:
             return
         count, dimension = POINTS_PER_TERM * self.prior_surrogate.terms, self.problem.prior.dimension
-        parameters, outputs = yield from self.solve_design(count, lambda n: self.random.normal(n, dimension))
+        latent, outputs = yield from solve_design(self.model, count, lambda n: self.random.normal(n, dimension))
         try:
-            self.prior_surrogate.fit(parameters, outputs.nan_to_num(0, 0, 0))
+            self.prior_surrogate.fit(self.problem.physical(latent).double(), outputs.nan_to_num(0, 0, 0))
         except RankDeficientDesign as error:
             raise InversionError(f"The surrogate could not be fitted. {error}") from None
         # A model may give NaN where nothing was observed. The surrogate must not invent values there.
         known = outputs.isfinite().all(0)
         self.prior_surrogate.coefficients = torch.where(known, self.prior_surrogate.coefficients, math.nan)
         self.surrogate = copy.deepcopy(self.prior_surrogate)
-
-    def solve_design(self, count: int, draw: Callable[[int], Tensor]) -> Solving[tuple[Tensor, Tensor]]:
-        """Solve `count` latent points from `draw`, replacing those that fail. Returns physical units."""
-        latent, outputs = yield from self.model.solve_good(draw(count))
-        for _ in range(_DESIGN_ROUNDS - 1):
-            if len(latent) < count:
-                more = yield from self.model.solve_good(draw(count - len(latent)))
-                latent, outputs = torch.cat([latent, more[0]]), torch.cat([outputs, more[1]])
-        if POINTS_PER_TERM * len(latent) < count:
-            raise self.model.give_up(f"Only {len(latent)} of {count} design points could be solved.")
-        return self.problem.physical(latent).double(), outputs
 
     def predict(self, state: State) -> Solving[tuple[Tensor, Tensor | None]]:
         yield from ()
@@ -118,3 +107,15 @@ class ChaosPredictor(SurrogatePredictor):
         super().load_state_dict(state)
         self.prior_surrogate.load_state_dict(state["prior_fit"])
         self.surrogate.coefficients = state["coefficients"]
+
+
+def solve_design(model: TrueModel, count: int, draw: Callable[[int], Tensor]) -> Solving[tuple[Tensor, Tensor]]:
+    """Solve `count` latent points from `draw`, replacing those that fail. Returns them and their outputs."""
+    latent, outputs = yield from model.solve_good(draw(count))
+    for _ in range(_DESIGN_ROUNDS - 1):
+        if len(latent) < count:
+            more = yield from model.solve_good(draw(count - len(latent)))
+            latent, outputs = torch.cat([latent, more[0]]), torch.cat([outputs, more[1]])
+    if POINTS_PER_TERM * len(latent) < count:
+        raise model.give_up(f"Only {len(latent)} of {count} design points could be solved.")
+    return latent, outputs

@@ -4,6 +4,7 @@ from abc import abstractmethod
 
 from torch import Tensor, nn
 
+from ...problem.problem import InverseProblem
 from .base import Predictor
 
 
@@ -24,11 +25,10 @@ class SurrogatePredictor(Predictor):
     def compare(self, latent: Tensor, outputs: Tensor) -> Tensor:
         """Note the surrogate's error against true (observations,) `outputs` at a (parameters,) point.
 
-        This is the paper's indicator, in data units. Returns the surrogate's outputs.
+        Returns the surrogate's outputs.
         """
         expected = self.surrogate_at(latent[None])[0]
-        error, size = (self.problem.observed(v).abs().max() for v in (outputs - expected, outputs))
-        self.surrogate_error = float(error / size.clamp_min(1e-300))
+        self.surrogate_error = relative_error(self.problem, expected, outputs)
         return expected
 
     def final_claim(self, latent: Tensor, outputs: Tensor) -> Tensor | None:
@@ -41,3 +41,9 @@ class SurrogatePredictor(Predictor):
 
     def keep(self, latent: Tensor, outputs: Tensor) -> None:
         """Offer the method more solves of those shapes. The surrogate stays as it is."""
+
+
+def relative_error(problem: InverseProblem, expected: Tensor, outputs: Tensor) -> float:
+    """Return the paper's indicator, in data units, of (observations,) `expected` against the true `outputs`."""
+    error, size = (problem.observed(values).abs().max() for values in (outputs - expected, outputs))
+    return float(error / size.clamp_min(1e-300))

@@ -13,6 +13,7 @@ from torch.nn.functional import pad
 from ...arguments import check_integer
 from ...checks.finding import Finding
 from ...checks.fit import Fit
+from ...checks.low_fidelity import distance_report, screen
 from ...errors import TooManyFailures
 from ...problem.noise.likelihood import Likelihood
 from ...randomness import RandomStream
@@ -20,7 +21,8 @@ from ...results.record import as_dict
 from ...results.stop_reason import StopReason
 from ...solving.kept import usable_solves
 from ...solving.model import Solving, TrueModel
-from ..low_fidelity.cheap import Cheap, distance_report, screen
+from ..guesses import Guesses
+from ..low_fidelity.cheap import Cheap
 from ..outcome import Outcome, Progress
 from ..settings import Posterior
 from . import draws, findings
@@ -157,7 +159,7 @@ class Linearized:
 
     def _cheap_answer(self) -> Solving[State | None]:
         """Make a whole run on the low fidelity. Returns its last state, or None if it gave no answer."""
-        run = Linearized(Cheap(self.model), Posterior(), self.seed, self.modes)
+        run = Linearized(Cheap(self.model), Posterior(guesses=self.method.guesses), self.seed, self.modes)
         with suppress(TooManyFailures):
             while run.state is None or run._next(run.state, *run._judged(run.state))[1]:
                 yield from run.stage()
@@ -167,7 +169,9 @@ class Linearized:
     def _guess(self) -> Tensor:
         """Return the (k,) first centre: the user's first guess, the best earlier solve, or the prior's centre."""
         latent = self.problem.observations.new_zeros(1, self.modes.dimension)
-        if self.method.solves is not None and len((solves := usable_solves(self.problem, self.method.solves))[0]):
+        if self.method.guesses is not None:
+            latent = Guesses.of(self.method.guesses).latent(self.problem.prior)[:1].to(latent)
+        elif self.method.solves is not None and len((solves := usable_solves(self.problem, self.method.solves))[0]):
             costs = self.likelihood.profile(self.problem.residuals(solves[1]))[0] + 0.5 * solves[0].square().sum(1)
             latent = solves[0][costs.argmin()][None]
         return self.modes.coordinates(latent, self.first)[0]
