@@ -29,7 +29,7 @@ class Selection:
     """A set of measurements. Row i is what the first i + 1 of them bring together.
 
     Attributes:
-        indices: (k,) the candidates, each the best addition to those before it.
+        indices: (k,) the candidates, in the order in which to take them.
         information: (k,) in nats, with its standard error `information_error`.
         variance_cut: (k, forecasts) with `variance_cut_error`; None without a forecast.
     """
