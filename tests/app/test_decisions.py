@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from jobs import table
+from jobs import events, runs, table
 from problem_files import build, solves, write_problem
 from scipy import stats
 
@@ -125,10 +125,21 @@ def test_check_names_what_the_prior_cannot_reach_unless_that_would_take_long(cli
     assert len(solves()) == before + 1
 
 
+def test_both_kinds_of_solve_are_counted_wherever_costs_are_shown(cli):
+    write_problem(TABLE, noise=NOISE, low_fidelity={"constants": {"gain": 1.2}})
+    printed = cli(*FIT)
+    fine, cheap = (solves().count((name, "3")) for name in ("line1", "line1.2"))
+    (run,) = runs("r")
+    assert (run["model_evaluations"], run["low_fidelity_evaluations"]) == (fine, cheap)
+    assert f"{fine} true solves and {cheap} low-fidelity solves, with no warnings" in printed
+    assert events("r").Scalars("cost/low_fidelity_solves")[-1].value == cheap
+    assert run["estimates"][0]["q50"] == pytest.approx(SLOPE, abs=0.25 * STD)
+
+
 def test_check_measures_the_cheap_model_against_the_fine_one(cli):
     prior = {"slope": {"distribution": "normal", "loc": 2, "scale": 1}}
     write_problem(TABLE, priors=prior, noise=NOISE, low_fidelity={"constants": {"gain": 1.5}, "cost": 0.2})
     printed = cli("check", "p.yaml", "prior_draws=0")
     assert solves() == [("line1", "3"), ("line1.5", "3")]
-    assert "its stated cost is 0.2" in printed
+    assert "whose stated cost is 0.2" in printed
     assert f"by {np.sqrt(np.mean((T / NOISE) ** 2)):.3g} noise deviations" in printed

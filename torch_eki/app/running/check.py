@@ -30,6 +30,7 @@ FILE = "check.png"
 PRIOR_FILE = "prior.png"
 _NAMED = 12
 _PRIOR_DRAWS = 20
+_TIMED_SECONDS = 0.1  # a shorter solve is mostly the overhead of one call, and says nothing of its cost
 _QUICK_SECONDS = 30  # that a check may spend on solves which nobody asked for
 
 log = logging.getLogger("torch_eki")
@@ -109,8 +110,9 @@ def _check_low_fidelity(problem: InverseProblem, centre: Tensor, fine: Tensor, f
     """Compare its solve at the (1, parameters) `centre` with the (observations,) `fine` one."""
     started = time.perf_counter()
     cheap = solve_once(problem, problem.low_fidelity, centre)
-    share = (time.perf_counter() - started) / max(fine_seconds, 1e-9)
-    log.info("The low fidelity took %.2g of that time, and its stated cost is %g.", share, problem.low_fidelity_cost)
+    share = (time.perf_counter() - started) / max(fine_seconds, _TIMED_SECONDS)
+    took = f" It took {share:.2g} of the model's time." if fine_seconds >= _TIMED_SECONDS else ""
+    log.info("One solve of the low fidelity, whose stated cost is %g.%s", problem.low_fidelity_cost, took)
     if not problem.observed(cheap).isfinite().all():
         log.warning("Warning: the low fidelity gave NaN or infinity there.")
     elif problem.noise.unknowns is None:
