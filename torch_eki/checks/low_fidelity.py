@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 from ..randomness import RandomStream
@@ -34,8 +33,10 @@ def screen(model: TrueModel, random: RandomStream, batch: int) -> Solving[Screen
     cheap = problem.residuals((yield from model.solve_low_fidelity(latent)))
     outputs = (yield from model.solve(latent))[0]
     true = problem.residuals(outputs)
-    # Every pair of points is compared, so that one failed solve leaves something to judge by.
-    missed = (torch.cdist(gaps := true - cheap, gaps) / torch.cdist(true, true)).nanmedian()
+    # The typical output decides, since a coarse grid is often far off at a few sensors. Every pair of points is
+    # compared, so that one failed solve leaves something to judge by.
+    changes, misses = ((values[:, None] - values).square() for values in (true, true - cheap))
+    missed = (misses.nansum((0, 1)) / changes.masked_fill(misses.isnan(), 0).nansum((0, 1))).sqrt().nanmedian()
     objection = Finding("low_fidelity_unused", float(missed), _UNRELATED, "unrelated") if missed > _UNRELATED else None
     return Screening(latent, outputs, objection)
 
@@ -63,7 +64,7 @@ def distance_report(model: TrueModel, before: float, after: float) -> dict[str, 
 
 _REASONS = {
     "cost": "at a cost of {value:g} it would save nothing",
-    "unrelated": "it misses {value:.0%} of how the true model changes. Check the order of its inputs and outputs",
+    "unrelated": "it misses {value:.0%} of how the true model changes. Check its inputs, outputs and resolution",
     "failed": "it fails where the answer lies, or gave no answer of its own",
     "uncorrected": "its correction did not pass the test on fresh solves",
 }

@@ -20,6 +20,7 @@ from ...sampling.modes import label_modes
 from ...solving.kept import usable_solves
 from ...solving.model import Solving, TrueModel
 from ..emulated import Emulated
+from ..guesses import Guesses
 from ..outcome import Outcome, Progress
 from ..search.quality import Quality
 from ..settings import Posterior
@@ -30,6 +31,7 @@ _LEAST_TESTS = 5  # fresh solves a mode: an error of twice the tolerance then pa
 _MOST_ROUNDS, _PATIENCE = 12, 3  # within the latter of which the error must halve
 _TRUSTED = 3.0  # times the distance of its solves; farther out a correction levels off
 _SMOOTHING_SOLVES, _WIDER = 50, 1.5  # cheap ones, beside ten a parameter, at draws this much wider than the answer
+_MOST_RIVALS = 3
 _NUDGE = 0.02  # of the way to the mean: a solve that failed by chance succeeds so close by
 
 
@@ -155,6 +157,7 @@ class MultiFidelity:
             return self._finish(state, outcome, best, gaps, slice(known, None), error)
         if len(state.errors) == 1:  # a correction with a slope along every parameter needs that many solves
             yield from self._test(state, outcome, torch.cat([rows[count : dimension + 2] for rows in modes]))
+            yield from self._visit_rivals(state, outcome, best)
         latent = outcome.points[:, :dimension]
         return Progress(
             latent,
@@ -229,6 +232,18 @@ class MultiFidelity:
             self.problem.residuals(outputs), points[:, dimension:]
         ) - 0.5 * points.square().sum(1)
         return (true - (yield from self.sampler.log_density(points)))[solved].nan_to_num(0, 1e6, -1e6), lost
+
+    def _visit_rivals(self, state: State, outcome: Outcome, best: Fit) -> Solving[None]:
+        """Give a region and a true solve to each basin that the cheap model's error alone may have kept from mass."""
+        gap = self._size(best, state.gaps) * math.sqrt(self.problem.observed_count)
+        reach = gap * (gap / 2 + best.misfit)  # the most by which such a gap can change a cost
+        basins = outcome.reported["diagnostics"]["basins"]
+        rivals = [basin["parameters"] for basin in basins if not basin["mode"] and basin["cost"] < 2 * reach]
+        if rivals := rivals[: int(min(_MOST_RIVALS, self._room))]:
+            latent = Guesses.of(rivals).latent(self.problem.prior).to(state.latent)
+            outputs = (yield from self.model.solve(latent, needed=False))[0]
+            self._keep(state, latent, outputs, (yield from self.model.solve_low_fidelity(latent)))
+            state.regions = [*state.regions, *(state.regions[0] | {"mean": point} for point in latent)]
 
     def _keep(self, state: State, latent: Tensor, outputs: Tensor, cheap: Tensor | None = None) -> None:
         """Add true (n, observations) `outputs` at (n, parameters) `latent` points, and the `cheap` ones if known."""

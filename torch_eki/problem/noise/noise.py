@@ -119,12 +119,6 @@ class Noise:
             found[name][:, group] = values[:, index]
         return found
 
-    levels = property(lambda self: self.unknowns)
-    known_normal = property(lambda self: self.fixed)
-    model = property(
-        lambda self: "lognormal" if self.kind.logarithmic else "student_t" if "dof" in self.known else "normal"
-    )
-
 
 def common(values: Tensor, group: Tensor, count: int) -> Tensor:
     """Return the (..., count) value that (..., present) `values` take in each (present,) `group`, or else NaN."""
