@@ -1,4 +1,4 @@
-"""Maps T1 and its uncertainty on a synthetic MRI slice, and draws the figure of docs/many.md."""
+"""Maps T1 and its uncertainty on a synthetic MRI slice, and draws the figure of docs/measurements/many.md."""
 
 import argparse
 from pathlib import Path

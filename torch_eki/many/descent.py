@@ -84,7 +84,7 @@ def descend(
     which: Tensor,
     start: Tensor | Drawn,
     slopes: Slopes,
-    tolerance: float = 0.05,
+    tolerance: float = 0.1,
     limit: int = MAX_ITERATIONS,
     std: Tensor | None = None,
     held: Tensor | None = None,

@@ -26,7 +26,7 @@ _LARGEST_SHIFT = 1.0  # of the root by the correction, beyond which the expansio
 # A profile that changes the Gaussian no more than this stands. Beyond, it is right for some models and not for others.
 _WIDEST, _NARROWEST = 1.8, 1.5  # factors on the standard deviation
 _FURTHEST = 0.4  # standard deviations, that the median moves
-_HOPELESS = 3.0  # times those
+_HOPELESS = 2.0  # times those
 
 
 class Marginals(NamedTuple):

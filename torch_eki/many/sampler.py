@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .columns import cholesky, invert, pick, where
+from .columns import cholesky, invert, pick, spread_out, where
 from .descent import Slopes
 from .marginals import REACH, Marginals, scores_at
 from .objective import Objective
@@ -30,10 +30,8 @@ _TEMPERED, _DAMPING = 0.2, 10.0  # the power of the posterior by which scouts ar
 _WIDER = 1.2  # than the slopes or the moments say, since a proposal must err on that side
 _ENOUGH, _LEAST = 300.0, 100.0  # effective draws: to stop, and to trust. The ends are then good to 0.12 and 0.2 SD
 _VALLEY = 0.25  # of the density on both sides; a marginal that falls below it has separate modes
-_AUDITED, _AGREEING = (
-    32,
-    0.6,
-)  # strained profiles that are sampled at first, and the deviations by which they may be off
+_AUDITED = 16  # strained profiles that are sampled at least
+_OFF, _SELDOM, _WRONG = 0.6, 0.04, 1.0  # they stand if at most that share is off by so many deviations, and none wrong
 _CHUNK_VALUES = 2**23
 FEWEST_DRAWS = 2 * _DRAWS * (_FROM_PRIOR + sum(map(len, _WIDTHS)))
 
@@ -72,22 +70,29 @@ def sample_doubtful(
 ) -> tuple[Tensor, Sample]:
     """Sample those of (n,) problems `which` that need it, and return their (k,) places too.
 
-    Those are all whose `spread` has an infinite strain. The others follow, the most strained first and in growing
-    sets, until the draws confirm a whole set's profiles. The milder profiles then stand.
+    Those are all whose `spread` has an infinite strain. Of the others an even sample is drawn, which is larger the
+    commoner they are in the block. Unless the draws confirm its profiles, all of them follow.
     """
-    order, parts = spread.strain.argsort(descending=True, stable=True), []
-    start, end, step = 0, int(spread.strain.isinf().sum()) + _AUDITED, _AUDITED
-    while start < len(order):
-        rows = order[start:end]
-        parts.append(sample(objective, which[rows], found.pick(rows), slopes, seed, most))
-        drawn = parts[-1].quantiles[len(NODES) // 2 - _INSIDE :: _INSIDE][:3]
-        profiled = torch.stack([scores_at(pick(spread.shape, rows), side * REACH) for side in (-1, 0, 1)])
-        agrees = ((drawn - profiled).abs() < _AGREEING * (drawn[2] - drawn[0]) / (2 * REACH)).flatten(0, 1).all(0)
-        start, end, step = end, end + 2 * step, 2 * step
-        if ((agrees & parts[-1].trusted) | spread.strain[rows].isinf()).all():
-            break
-    places, back = order[:start].sort()
-    return places, Sample(*(pick(torch.cat(fields, -1), back) for fields in zip(*parts, strict=True)))
+    strained = where(spread.strain.isfinite())
+    count = max(_AUDITED, 2 * len(strained) ** 2 // len(objective.likelihood.count))
+    audited = strained[spread_out(count, len(strained), which.device)]
+    chosen = spread.strain.isinf().index_fill_(0, audited, True)
+    rows = where(chosen)
+    draws = sample(objective, which[rows], found.pick(rows), slopes, seed, most)
+    if len(rows) == len(which):
+        return rows, draws
+    drawn = draws.quantiles[len(NODES) // 2 - _INSIDE :: _INSIDE][:3]
+    profiled = torch.stack([scores_at(pick(spread.shape, rows), side * REACH) for side in (-1, 0, 1)])
+    errors = ((drawn - profiled).abs() / (drawn[2] - drawn[0]) * (2 * REACH)).amax((0, 1))
+    errors = errors.where(draws.trusted, math.inf)[torch.searchsorted(rows, audited)]
+    if ((errors > _OFF).double().mean() <= _SELDOM) & (errors.max() < _WRONG):
+        return rows, draws
+    rest = where(~chosen)
+    more, (places, back) = (
+        sample(objective, which[rest], found.pick(rest), slopes, seed, most),
+        torch.cat([rows, rest]).sort(),
+    )
+    return places, Sample(*(pick(torch.cat(pair, -1), back) for pair in zip(draws, more, strict=True)))
 
 
 def sample(objective: Objective, which: Tensor, found: Found, slopes: Slopes, seed: int, most: int) -> Sample:
