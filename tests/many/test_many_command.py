@@ -143,7 +143,7 @@ def test_check_solves_the_first_problem(fit, tmp_path):
         ("broken", [], {}, "NameError"),
         ("broken", [], {"model": {"batched": False}}, "Every solve failed.*NameError"),
         ("line", ["repeats=2"], {}, "repeats=1"),
-        ("line", [], {"noise_std": None, "noise": {"std": 0.1, "correlation_time": 1}}, "correlation_time.*Posterior"),
+        ("line", [], {"noise_std": None, "noise": {"std": 0.1, "correlation_time": 1}}, "got a correlation_time"),
         ("both", [], {"noise_std": "estimate", "data": {"value": ["v", "w"]}}, "several measured columns"),
         ("line", [], {"data": {"split_by": "plate"}}, "plate"),
     ],

@@ -69,7 +69,9 @@ def marginals(objective: Objective, which: Tensor, best: Optimum, slopes: Slopes
     trusted = (errors < _CLOSE) & (errors.amax(0) < _BENT)
     # Unequal roots show a score of r + bend r^2 deviations, whose quantile at u is u + bend (2 + u^2) to first order.
     bend = ((roots[:d] - roots[d:]) / (2 * REACH**2)).masked_fill_(~trusted, 0) * std
-    shape = torch.stack([best.point + 2 * bend, *(std + side * REACH * bend for side in (-1, 1, -2, 2))]).flatten(1)
+    # A profile rises no faster than a straight line through the optimum, so low roots show a wider law for certain.
+    width = std * (2 * REACH / (roots[:d] + roots[d:])).clamp_min_(1).masked_fill_(~trusted, 1)
+    shape = torch.stack([best.point + 2 * bend, *(width + side * REACH * bend for side in (-1, 1, -2, 2))]).flatten(1)
     strain = torch.zeros_like(std).masked_fill_(~trusted, math.inf)
     if len(off := where((~trusted & best.settled & ~blocked).flatten())):
         scores, problems = off // n, off % n

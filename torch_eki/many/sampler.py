@@ -31,7 +31,8 @@ _WIDER = 1.2  # than the slopes or the moments say, since a proposal must err on
 _ENOUGH, _LEAST = 300.0, 100.0  # effective draws: to stop, and to trust. The ends are then good to 0.12 and 0.2 SD
 _VALLEY = 0.25  # of the density on both sides; a marginal that falls below it has separate modes
 _AUDITED = 16  # strained profiles that are sampled at least
-_OFF, _SELDOM, _WRONG = 0.6, 0.04, 1.0  # they stand if at most that share is off by so many deviations, and none wrong
+# They stand if at most one, and this share, is off by so many standard deviations, and none is wrong by so many.
+_SELDOM, _OFF, _WRONG = 0.04, 0.7, 1.2
 _CHUNK_VALUES = 2**23
 FEWEST_DRAWS = 2 * _DRAWS * (_FROM_PRIOR + sum(map(len, _WIDTHS)))
 
@@ -85,7 +86,7 @@ def sample_doubtful(
     profiled = torch.stack([scores_at(pick(spread.shape, rows), side * REACH) for side in (-1, 0, 1)])
     errors = ((drawn - profiled).abs() / (drawn[2] - drawn[0]) * (2 * REACH)).amax((0, 1))
     errors = errors.where(draws.trusted, math.inf)[torch.searchsorted(rows, audited)]
-    if ((errors > _OFF).double().mean() <= _SELDOM) & (errors.max() < _WRONG):
+    if ((errors > _OFF).sum() <= 1 + _SELDOM * len(errors)) & (errors.max() < _WRONG):
         return rows, draws
     rest = where(~chosen)
     more, (places, back) = (
