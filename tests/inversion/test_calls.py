@@ -11,7 +11,7 @@ from curves import PRIOR, decay, simulated
 import torch_eki as eki
 from torch_eki.inversion.lockstep import in_lockstep
 from torch_eki.inversion.run import Run
-from torch_eki.solving.answering import answer
+from torch_eki.solving.answering import driven
 from torch_eki.solving.differentiable import Differentiable
 from torch_eki.solving.further_solves import solve_once
 from torch_eki.solving.model import TrueModel
@@ -26,15 +26,6 @@ def coarse(parameters):
 
 def member_by_member(model):
     return eki.Function(lambda values: model(torch.tensor(values)[None])[0].numpy())
-
-
-def driven(model, steps):
-    try:
-        request = next(steps)
-        while True:
-            request = steps.send(answer(model, request, None))
-    except StopIteration as stop:
-        return stop.value
 
 
 def true_model(forward=decay, **options):

@@ -7,7 +7,7 @@ import torch
 from ..errors import TooManyFailures
 from ..storage.journal import Journal
 from .calls import LOW_FIDELITY, OPENING_FAILURES, Answer, Caller, Order
-from .model import Request, TrueModel, Wanted
+from .model import Request, Solving, T, TrueModel, Wanted
 
 _WRONG_FORM = ("expected ", "The model's output must ")  # how the cause of a failure begins if the output is at fault
 
@@ -29,6 +29,17 @@ def answer(model: TrueModel, request: Request, journal: Journal | None) -> Answe
             f"The Differentiable model works, but not while its gradient is recorded: {error} Write it in torch, give "
             "its adjoint as a torch.autograd.Function, or leave Differentiable out."
         ) from error
+
+
+def driven(model: TrueModel, steps: Solving[T]) -> T:
+    """Answer every request of `steps`, outside a run and with no journal, and return what it returns."""
+    with torch.no_grad():
+        try:
+            request = next(steps)
+            while True:
+                request = steps.send(answer(model, request, None))
+        except StopIteration as stop:
+            return stop.value
 
 
 def order(model: TrueModel, request: Request, journal: Journal | None) -> Order:
