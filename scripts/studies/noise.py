@@ -19,9 +19,8 @@ GRIDS = 5  # truths of each kind that are compared with a grid
 
 
 def kinds(names, truths):
-    print(
-        "| Noise | Largest error | Median solves | 90 % intervals that hold the truth | Warnings |\n|---|---|---|---|---|"
-    )
+    print("| Noise | Largest error | Median solves | 90 % intervals that hold the truth | Warnings |")
+    print("|---" * 5 + "|")
     for name in names:
         kind, errors, solves, held, codes = KINDS[name], [], [], [], Counter()
         for seed in range(truths):

@@ -77,7 +77,7 @@ class Target:
 def ours(method, update, name, seed):
     """Like each runner, return a path of (solves, error) and whether there was a warning; None for a refusal."""
     reference = references.load(name, logarithms=update is not None)
-    if update is not None and not reference.problem.noise.known_normal:
+    if update is not None and not reference.problem.noise.fixed:
         return None
     result = eki.invert(reference.problem, method, update, seed=seed)
     return [(result.model_evaluations, reference.error(result))], bool(result.warnings)

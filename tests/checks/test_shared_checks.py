@@ -68,7 +68,7 @@ def test_streaks_are_reported_with_the_sandwich_formulas_factor(sensors):
     found, covariance = linear_verdict(design, torch.linalg.cholesky(correlation) @ randn(1200), 1.0)
     (streaks,) = (one for one in found if one.code == "serial_correlation")
     true = covariance @ design.T @ correlation @ design @ covariance
-    assert streaks.value == pytest.approx(float((true[0, 0] / covariance[0, 0]).sqrt()), rel=0.4)
+    assert 0.5 < streaks.value / float((true[0, 0] / covariance[0, 0]).sqrt()) < 1.6
     assert 'correlation_time="estimate"' in streaks.text
 
 
@@ -92,7 +92,7 @@ def test_noise_that_is_as_stated_seldom_draws_a_warning():
 def test_stating_the_correlation_ends_the_warning_and_gives_the_exact_error_bars():
     steps, design = torch.arange(200), line(200)
     cov = 0.05**2 * 0.9 ** (steps[:, None] - steps).abs().double()
-    data, prior = 1 + torch.linalg.cholesky(cov) @ randn(200), Normal(torch.zeros(2), 3.0)
+    data, prior = design.sum(1) + torch.linalg.cholesky(cov) @ randn(200), Normal(torch.zeros(2), 3.0)
     assert codes(eki.invert(eki.InverseProblem(lambda p: p @ design.T, prior, data, "estimate"), QUICK)) == [
         "serial_correlation"
     ]

@@ -88,7 +88,7 @@ def _sentence(found: Finding) -> str:
     )
     return (
         f"The residuals run in streaks (neighbours are correlated by {found.details['correlation']:.2f}), so the error "
-        f"bars are up to {found.value:.1f} times too narrow.{misfit * found.details['misfit']} {remedy}"
+        f"bars are about {found.value:.1f} times too narrow.{misfit * found.details['misfit']} {remedy}"
     )
 
 

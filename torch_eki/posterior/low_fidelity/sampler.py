@@ -31,7 +31,8 @@ _LEAST_TESTS = 5  # fresh solves a mode: an error of twice the tolerance then pa
 _MOST_ROUNDS, _PATIENCE = 12, 3  # within the latter of which the error must halve
 _TRUSTED = 3.0  # times the distance of its solves; farther out a correction levels off
 _SMOOTHING_SOLVES, _WIDER = 50, 1.5  # cheap ones, beside ten a parameter, at draws this much wider than the answer
-_MOST_RIVALS = 3
+_MOST_RIVALS = 3  # basins without mass that get a true solve; each costs one
+_CONTENDS = 4.0  # a misfit that exceeds the best by this, in quadrature, leaves a basin exp(-8) of the mass
 _NUDGE = 0.02  # of the way to the mean: a solve that failed by chance succeeds so close by
 
 
@@ -153,11 +154,12 @@ class MultiFidelity:
         astray = error <= _TOLERANCE and Quality(best).lost
         if (lost or stuck or astray or len(state.errors) > _MOST_ROUNDS) and self._room > 2 * (dimension + 5):
             return Finding("low_fidelity_unused", error, _TOLERANCE, "uncorrected")
-        if error <= _TOLERANCE or self._room < count or stuck or lost:
-            return self._finish(state, outcome, best, gaps, slice(known, None), error)
+        tested = slice(known, len(state.latent))
+        rivals = len(state.errors) == 1 and (yield from self._visit_rivals(state, outcome, best))
+        if (error <= _TOLERANCE and not rivals) or self._room < count or stuck or lost:
+            return self._finish(state, outcome, best, gaps, tested, error)
         if len(state.errors) == 1:  # a correction with a slope along every parameter needs that many solves
             yield from self._test(state, outcome, torch.cat([rows[count : dimension + 2] for rows in modes]))
-            yield from self._visit_rivals(state, outcome, best)
         latent = outcome.points[:, :dimension]
         return Progress(
             latent,
@@ -233,17 +235,24 @@ class MultiFidelity:
         ) - 0.5 * points.square().sum(1)
         return (true - (yield from self.sampler.log_density(points)))[solved].nan_to_num(0, 1e6, -1e6), lost
 
-    def _visit_rivals(self, state: State, outcome: Outcome, best: Fit) -> Solving[None]:
-        """Give a region and a true solve to each basin that the cheap model's error alone may have kept from mass."""
-        gap = self._size(best, state.gaps) * math.sqrt(self.problem.observed_count)
-        reach = gap * (gap / 2 + best.misfit)  # the most by which such a gap can change a cost
-        basins = outcome.reported["diagnostics"]["basins"]
-        rivals = [basin["parameters"] for basin in basins if not basin["mode"] and basin["cost"] < 2 * reach]
-        if rivals := rivals[: int(min(_MOST_RIVALS, self._room))]:
-            latent = Guesses.of(rivals).latent(self.problem.prior).to(state.latent)
-            outputs = (yield from self.model.solve(latent, needed=False))[0]
-            self._keep(state, latent, outputs, (yield from self.model.solve_low_fidelity(latent)))
-            state.regions = [*state.regions, *(state.regions[0] | {"mean": point} for point in latent)]
+    def _visit_rivals(self, state: State, outcome: Outcome, best: Fit) -> Solving[bool]:
+        """Solve the true model in the best basins without mass, and give a region to those that may have some.
+
+        Returns whether there are any. The cheap model's error at the answer says nothing of its error there.
+        """
+        rivals = [basin for basin in outcome.reported["diagnostics"]["basins"] if not basin["mode"]]
+        if not (rivals := rivals[: int(min(_MOST_RIVALS, self._room))]):
+            return False
+        latent = Guesses.of([basin["parameters"] for basin in rivals]).latent(self.problem.prior).to(state.latent)
+        outputs = (yield from self.model.solve(latent, needed=False))[0]
+        cheap = yield from self.model.solve_low_fidelity(latent)
+        self._keep(state, latent, outputs, cheap)
+        whiten, residuals = self.likelihood.weights(best.residuals, best.latent), self.problem.residuals(cheap)
+        # Nearby, the true misfit is at least the cheap one less the gap between the two models.
+        least = whiten(residuals).norm(dim=1) - whiten(self.problem.residuals(outputs) - residuals).norm(dim=1)
+        contenders = latent[least < math.hypot(float(whiten(best.residuals[None]).norm()), _CONTENDS)]
+        state.regions = [*state.regions, *(state.regions[0] | {"mean": point} for point in contenders)]
+        return len(contenders) > 0
 
     def _keep(self, state: State, latent: Tensor, outputs: Tensor, cheap: Tensor | None = None) -> None:
         """Add true (n, observations) `outputs` at (n, parameters) `latent` points, and the `cheap` ones if known."""
