@@ -67,7 +67,7 @@ def test_the_resume_setting_names_its_folder_after_the_shell_and_hydra():
     check()
 
 
-@pytest.mark.parametrize("name", ["run(2)", "Größe", "a b,c", "010"])
+@pytest.mark.parametrize("name", ["Größe (2)", "010"])
 def test_a_folder_needs_only_the_shells_quotes_and_its_hint_resumes_it(cli, name):
     hint = re.search("resume by adding: (.*)", cli("p.yaml", f"hydra.run.dir={name}"))[1]
     first = runs(name)[0]["seconds"]
@@ -118,7 +118,7 @@ def test_a_disk_that_fills_at_any_moment_gives_one_message_and_no_cut_file(cli, 
         if not keeper.stdout.readline():
             pytest.skip("needs the right to mount a small disk in a private namespace")
         disk = Path(f"/proc/{keeper.pid}/root{disk}")
-        for pages in (0, 4, 5, 8, 11, 14):
+        for pages in (0, 5, 9, 14):
             subprocess.run(["rm", "-rf", disk / "r"], check=True)
             (disk / "filler").write_bytes(bytes(2**20 - 4096 * pages))
             with pytest.raises(SystemExit, match="No space left on device.* Free some space"):

@@ -1,14 +1,17 @@
 """The groups of `problem.noise`: which one each measurement is in, and which one a new row belongs to."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from .case import as_words
 from .measurements import Measured, Measurements
 from .own_data import Inputs
+from .settings import check_choice
 
+WHERE = "problem.noise"
 EXPERIMENT = "experiment"  # among the group columns: each experiment's name
 
 
@@ -55,6 +58,48 @@ def censored_cells(table: Measurements) -> np.ndarray:
     """Return the (rows, columns) mask of the readings that are only a limit."""
     below, above = ([getattr(one.data, side) for one in table.parts] for side in ("below", "above"))
     return table.by_column(below, False) | table.by_column(above, False)
+
+
+def is_by_group(given: Any) -> bool:
+    return isinstance(given, dict) and "distribution" not in given
+
+
+def by_group(where: str, given: Any, groups: Groups) -> dict[str, Any]:
+    """Return the entry for each group that has one. A key may be any word of a group's, and mappings may be nested."""
+    known = list(dict.fromkeys(sorted(word for words in groups.keys.values() for word in words)))
+    for key in group_keys(given):
+        try:
+            check_choice(f"A key of {where}", key, known)
+        except ValueError as error:
+            advice = "" if groups.by else f" For the labels in a column of the table, name that in {WHERE}.groups."
+            raise ValueError(f"{error!s:.600}{advice}") from None
+    found = {}
+    for label, words in groups.keys.items():
+        entry = given
+        while is_by_group(entry):
+            keys = [key for key in entry if str(key) == label] or [key for key in entry if str(key) in words]
+            if len(keys) > 1:
+                raise ValueError(f"{where} must have one entry for the group {label}, got {keys[0]} and {keys[1]}.")
+            entry = entry[keys[0]] if keys else None
+        if entry is not None:
+            found[label] = entry
+    return found
+
+
+def group_keys(given: Any) -> Iterator[str]:
+    """Yield the keys of a setting that is given by group, the nested ones too."""
+    for key, entry in given.items() if is_by_group(given) else ():
+        yield str(key)
+        yield from group_keys(entry)
+
+
+def medians(column: np.ndarray, table: Measurements, groups: Groups) -> np.ndarray:
+    """Map a (rows, 1) column to (rows, columns) medians over the measurements of each group."""
+    cells = np.broadcast_to(column, groups.labels.shape).copy()
+    for label in groups.keys:
+        own = groups.labels == label
+        cells[own] = np.median(cells[own & ~np.isnan(table.values)])
+    return cells
 
 
 def _words(measured: Measured, name: str) -> np.ndarray:

@@ -17,14 +17,13 @@ from ...problem.noise.settings import ESTIMATE, SHARED, percentage
 from ...tables.numbers import parse_number
 from . import own_data, targets
 from .measurements import Measured, Measurements, Needs, stacked
-from .noise_groups import EXPERIMENT, Groups, censored_cells
+from .noise_groups import EXPERIMENT, WHERE, Groups, by_group, censored_cells, group_keys, is_by_group, medians
 from .own_data import Inputs
 from .own_priors import distribution
 from .settings import check_choice, check_keys
 
 log = logging.getLogger("torch_eki")
 
-WHERE = "problem.noise"
 _STRUCTURE = ("kind", targets.KEY, "groups", "times", "censored")  # every other key is a setting of the kind
 _SIDES = ("below", "above")
 
@@ -83,7 +82,7 @@ class NoiseSection:
         limits = {side: np.full(table.values.shape, np.nan) for side in _SIDES}
         for side, given in stated.items() if isinstance(stated, dict) else ():
             where = f"{WHERE}.censored.{side}"
-            for label, entry in _by_group(where, given, groups).items() if given is not None else ():
+            for label, entry in by_group(where, given, groups).items() if given is not None else ():
                 value: Any = _column(entry, table) if isinstance(entry, str) else None
                 if value is None and (value := parse_number(str(entry))) is None:
                     raise ValueError(f"{where} must be a number or a column of limits, got {entry!r}.")
@@ -110,22 +109,22 @@ class NoiseSection:
         def read(where: str, given: Any, labels: list[str]) -> Any:
             value = self._value(where, given, table, np.isin(groups.labels, labels))
             if isinstance(value, np.ndarray):
-                return shaped(_medians(value, table, groups) if typical else value)
+                return shaped(medians(value, table, groups) if typical else value)
             return value
 
         options: dict[str, Any] = {}
         for name, given in self._settings.items():
             where = f"{WHERE}.{name}"
-            if not _is_by_group(given):
+            if not is_by_group(given):
                 options[name] = read(where, given, list(groups.keys))
             elif list(given) == [SHARED] and not any(SHARED in keys for keys in groups.keys.values()):
                 options[name] = {SHARED: read(where, given[SHARED], list(groups.keys))}
             else:
-                entries = _by_group(where, given, groups)
+                entries = by_group(where, given, groups)
                 options[name] = {label: read(where, entry, [label]) for label, entry in entries.items()}
         if targets.KEY not in self.given and issubclass(self._kind(), ScaledNoise):
             _require_size({name: given for name, given in options.items() if name in PARTS}, groups)
-        if groups.by or len(table.columns) > 1 or any(map(_is_by_group, self._settings.values())):
+        if groups.by or len(table.columns) > 1 or any(map(is_by_group, self._settings.values())):
             options["groups"] = shaped(groups.labels)
         if (times := self._times(table, quiet=typical)) is not None:
             options["times"] = shaped(times[:, None])
@@ -167,7 +166,7 @@ class NoiseSection:
     def _names_experiments(self, table: Measurements, groups: Groups) -> bool:
         names = {str(one.experiment.name) for one in table.parts}.difference(*groups.keys.values())
         limits = self.given["censored"].values() if isinstance(self.given.get("censored"), dict) else ()
-        return any(key in names for given in (*self._settings.values(), *limits) for key in _keys(given))
+        return any(key in names for given in (*self._settings.values(), *limits) for key in group_keys(given))
 
     def _value(self, where: str, given: Any, table: Measurements, cells: np.ndarray) -> Any:
         """Read a setting at the (rows, columns) `cells`. A column of the table comes as (rows, 1)."""
@@ -241,42 +240,10 @@ def _require_size(parts: dict[str, Any], groups: Groups) -> None:
             raise ValueError(f"{WHERE} must give every group a std, got {got}. If you do not know it, write estimate.")
 
 
-def _is_by_group(given: Any) -> bool:
-    return isinstance(given, dict) and "distribution" not in given
-
-
-def _by_group(where: str, given: Any, groups: Groups) -> dict[str, Any]:
-    """Return the entry for each group that has one. A key may be any word of a group's, and mappings may be nested."""
-    known = list(dict.fromkeys(sorted(word for words in groups.keys.values() for word in words)))
-    for key in _keys(given):
-        try:
-            check_choice(f"A key of {where}", key, known)
-        except ValueError as error:
-            advice = "" if groups.by else f" For the labels in a column of the table, name that in {WHERE}.groups."
-            raise ValueError(f"{error!s:.600}{advice}") from None
-    found = {}
-    for label, words in groups.keys.items():
-        entry = given
-        while _is_by_group(entry):
-            keys = [key for key in entry if str(key) == label] or [key for key in entry if str(key) in words]
-            if len(keys) > 1:
-                raise ValueError(f"{where} must have one entry for the group {label}, got {keys[0]} and {keys[1]}.")
-            entry = entry[keys[0]] if keys else None
-        if entry is not None:
-            found[label] = entry
-    return found
-
-
-def _keys(given: Any) -> Iterator[str]:
-    for key, entry in given.items() if _is_by_group(given) else ():
-        yield str(key)
-        yield from _keys(entry)
-
-
 def _texts(given: Any) -> Iterator[str]:
     if isinstance(given, str):
         yield given
-    elif isinstance(given, list) or _is_by_group(given):
+    elif isinstance(given, list) or is_by_group(given):
         for entry in given if isinstance(given, list) else given.values():
             yield from _texts(entry)
 
@@ -292,12 +259,3 @@ def _column(heading: str, table: Measurements) -> np.ndarray | None:
         return None
     blocks = zip(found, table.rows, strict=True)
     return np.concatenate([np.full(rows, np.nan) if column is None else column for column, rows in blocks])[:, None]
-
-
-def _medians(column: np.ndarray, table: Measurements, groups: Groups) -> np.ndarray:
-    """Map a (rows, 1) column to (rows, columns) medians over the measurements of each group."""
-    cells = np.broadcast_to(column, groups.labels.shape).copy()
-    for label in groups.keys:
-        own = groups.labels == label
-        cells[own] = np.median(cells[own & ~np.isnan(table.values)])
-    return cells
