@@ -11,7 +11,8 @@ from ..surrogates.emulator import OPTIONS, Choice, Emulator, radii
 from .compression import compress
 from .ledger import Ledger, Solve
 
-_MOST_SOLVES = 500  # in one fit, whose cost is their cube
+_MOST_SOLVES = 800  # in one fit, whose cost is their cube
+_CROWDED, _REPEATS = 300, 0.02  # from so many solves on, one within so many radii of the one before it is left out
 _TYPICAL = 2  # the cost above the best that few draws pass, a parameter
 _OUTLYING = 1e3, 10  # an excess, and a multiple of the usual one, beyond both of which a test solve teaches nothing
 _CHUNK = 2**19  # numbers a block, which keeps the kernel in the cache
@@ -72,6 +73,10 @@ def _nearest(ledger: Ledger, cloud: Gaussian, kept: list[Solve]) -> tuple[list[S
     """Return the solves that may enter a fit, the nearest first, and their (solves,) distances in the cloud's radii."""
     indices = {solve.index for solve in kept}
     solves = [solve for solve in ledger.solves if not solve.wild or solve.index in indices]
+    if len(solves) > _CROWDED:  # most are then differences of the search, each of which says little
+        steps = torch.stack([solve.latent for solve in solves]).diff(dim=0).norm(dim=1) / cloud.spreads.norm()
+        apart = [True, *(steps > _REPEATS).tolist()]
+        solves = [solve for solve, far in zip(solves, apart, strict=True) if far or solve.index in indices]
     distances = radii(cloud, torch.stack([solve.latent for solve in solves])).masked_fill(_among(solves, kept), 0)
     distances, order = distances.sort(stable=True)
     count = min(_MOST_SOLVES, int((distances <= max(OPTIONS["reach"])).sum()))

@@ -21,11 +21,15 @@ from .search.minimum import Minimum
 TOLERANCE = 0.35  # the test's root-mean-square error in log density, at the draws where the emulator is least sure
 PASSES = 2  # rounds in a row
 _CLEAR = 0.08  # an error so small that one round is enough, unless it is the first
-_NEARLY = 0.55  # half a pass: with many solves made, the least known draws lie far out and say little of the rest
+# After many solves the least known draws lie far out, and say little of the rest. From rounds of this many solves on,
+# half of them are random draws, and the others stand only for about this share of the mass.
+_MANY, _FAR_OUT = 12, 0.1
 PARTICLES = 1000  # their 5 % quantile is good to 0.07 standard deviations
-_LEAST_TESTS, _GROWTH = 4, 0.2  # solves a round, and as a share of those so far: each round should tell
-_WINDOW, _FALLING = 6, 0.8  # rounds, whose median error must be under this share of that in as many before them
-_MOST_TESTS = 900  # solves, beyond which the emulator's fit can take no more
+_LEAST_TESTS, _GROWTH = 4, 0.3  # solves a round, and as a share of those so far: each round should tell
+_LARGEST_ROUND = 60  # solves, which measure the error to a tenth
+_WINDOW, _FALLING = 6, 0.9  # rounds, whose median error must be under this share of that in as many before them
+_PATIENCE = 40  # solves a parameter before that is asked, since the error of a poor emulator saturates near 1
+_MOST_TESTS = 1200  # solves, beyond which the emulator's fit can take no more
 _DRIFT = 0.45  # the most that a refit may move a quantile, in standard deviations; sampling alone gives up to 0.3
 _PROBES, _PROBE_REACH, _PROBE_WIDTH = 48, 3.7, 0.4  # candidates a ridge, in its deviations along it and across
 _WIDER, _WIDEST = 2.5, 1.5  # times the draws' spreads, and the prior's, from which a second sampler starts
@@ -55,8 +59,9 @@ class Patch:
         self.region, self.dimension = FailingRegion(ledger, mode.model.solve, random), ledger.problem.prior.dimension
         self.errors: list[float] = []
         self.audits: list[bool] = []
-        self.passes, self.cut = 0.0, 0.0
+        self.passes, self.cut = 0, 0.0
         self._tested: list[Solve] = []
+        self._asked = 0
         self._choice, self.cloud, model = FIRST_CHOICE, mode.model.gaussian, mode.model
         curvatures, directions = ledger.likelihood.curvature(model.residuals, model.solve.noise)
         self._first = (
@@ -73,9 +78,9 @@ class Patch:
     @property
     def stalled(self) -> bool:
         """Whether more solves have stopped helping."""
-        if len(self._tested) + len(self.region.failed) >= _MOST_TESTS:
+        if self._asked >= _MOST_TESTS:
             return True
-        if len(self.errors) < 2 * _WINDOW or self.passes:
+        if len(self.errors) < 2 * _WINDOW or self._asked < _PATIENCE * self.dimension or self.passes:
             return False
         late, early = self.errors[-_WINDOW:], self.errors[-2 * _WINDOW : -_WINDOW]
         return not statistics.median(late) < _FALLING * statistics.median(early)
@@ -137,33 +142,41 @@ class Patch:
 
     def test(self) -> Solving[None]:
         """Solve the draws where the emulator is least sure, and some points beyond them. Compare the densities."""
-        count = max(_LEAST_TESTS, self.dimension, int(_GROWTH * len(self._tested)))
+        count = max(_LEAST_TESTS, self.dimension, min(int(_GROWTH * len(self._tested)), _LARGEST_ROUND))
+        many = int(_GROWTH * len(self._tested)) >= _MANY
         count += -count % self.ledger.batch
+        self._asked += count
         if not self._edge_is_known:
             yield from self._feel_for_the_edge(max(count, AUDITS // 4))
             if self.passes >= PASSES:
                 return
         draws, probes = self.particles.points.unique(dim=0), self._probes()
+        typical = self.particles.points[self.random.uniform(PARTICLES).argsort()[: count // 2 * many]].unique(dim=0)
         beyond, candidates = min(len(probes), count // 4), torch.cat([draws, probes])
-        counts = [(slice(len(draws)), count - beyond), (slice(len(draws), None), beyond)]
-        points = candidates[self.density.emulator.least_known(candidates[:, : self.dimension], counts)]
+        counts = [(slice(len(draws)), count - beyond - len(typical)), (slice(len(draws), None), beyond)]
+        rows = self.density.emulator.least_known(candidates[:, : self.dimension], counts)
+        points = torch.cat([typical, candidates[rows]])
         solves = yield from self.region.solve(points[:, : self.dimension])
         yield from self.region.explain(solves, self.cloud)
         rows = [row for row, solve in enumerate(solves) if solve.usable_beside(self.mode.model.solve)]
-        self.errors.append(error := self._error(points[rows], [solves[row] for row in rows]) if rows else math.inf)
-        self._tested += [solves[row] for row in rows]
-        if error > _NEARLY:
+        good, error = [solves[row] for row in rows], math.inf
+        if good:
+            weights = points.new_tensor([1.0 if row < len(typical) else _FAR_OUT for row in rows])
+            error = float((self._gaps(points[rows], good).square() @ weights / weights.sum()).sqrt())
+        self._tested += good
+        self.errors.append(error)
+        if not error < TOLERANCE:
             self.passes = 0
         elif 2 * len(rows) >= count:
-            self.passes += PASSES if error < _CLEAR and len(self.errors) > 1 else 1 if error < TOLERANCE else 0.5
+            self.passes += PASSES if error < _CLEAR and len(self.errors) > 1 else 1
 
-    def _error(self, points: Tensor, solves: list[Solve]) -> float:
-        """Return the emulator's error in log density at (n, parameters + noise) `points`, given their `solves`."""
+    def _gaps(self, points: Tensor, solves: list[Solve]) -> Tensor:
+        """Return the emulator's (n,) errors in log density at (n, parameters + noise) `points`, by their `solves`."""
         true = self.ledger.likelihood.log_density(self.ledger.residuals(solves), points[:, self.dimension :])
         floor = self.particles.density.min() - _BELOW
         gaps = (true + smc.standard_normal(points)).clamp_min(floor) - self.density(points).clamp_min(floor)
         # A draw that the model rejects costs no more than its own mass, while mass that was missed has no bound.
-        return float(torch.where(gaps < 0, gaps.expm1(), gaps).square().mean().sqrt())
+        return torch.where(gaps < 0, gaps.expm1(), gaps)
 
     def _feel_for_the_edge(self, count: int) -> Solving[None]:
         """Solve `count` random points on both sides of the failing region's edge, and half as many next to it."""
