@@ -5,7 +5,6 @@ Where nobody published a posterior, emulate=False is the reference. Those runs a
 
 import argparse
 import multiprocessing
-import re
 import resource
 import statistics
 import sys
@@ -22,12 +21,14 @@ from torch_eki.app.reading.examples import example_case
 from torch_eki.randomness import RandomStream
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
-from support import hard_problems, references
+from support import hard_problems, other_fields, references
 from support.measuring import hardware
 
 KEPT = Path(__file__).resolve().parents[2] / "outputs" / "references"
 EXAMPLES = ["example1", "example2", "example3"]
 GOOD, WRONG = 0.5, 1.0
+OWN = {"unconfirmed", "search_incomplete", "unmixed", "untempered", "failing_region"}  # doubts about the sampler
+FACTS = {"several_modes", "swapped_terms"}  # what was found is there
 
 
 def sampled(problem, name):
@@ -37,48 +38,54 @@ def sampled(problem, name):
         KEPT.mkdir(parents=True, exist_ok=True)
         torch.save(references.quantiles(eki.invert(problem, eki.Posterior(emulate=False), seed=1000)), path)
     quantiles = torch.load(path)
-    return references.Reference(problem, quantiles, positive=bool((quantiles > 0).all()))
+    return references.Reference(problem, quantiles, positive=(quantiles > 0).all(0))
 
 
 def load(name, seed=0):
-    """Return the `Reference` of a published problem, an example, or a synthetic problem with the seed's data."""
+    """Return the `Reference` of a published problem, an example, or a synthetic problem with the seed's data.
+
+    An odd seed shuffles the parameters of a real problem.
+    """
     if name in EXAMPLES:
         return sampled(example_case(config.compose(f"example={name}")["example"]).problem, name)
     if name in hard_problems.NAMES or name in hard_problems.TWINS:
         return sampled(hard_problems.load(name, seed), f"{name} {seed}")
-    return references.load(name)
+    if name in other_fields.PROBLEMS:
+        return sampled(other_fields.PROBLEMS[name](), name)
+    return references.real(name, seed if seed % 2 else None) if name in references.REAL else references.load(name)
 
 
 def accuracy(names, options, emulate=True):
-    print("| Problem | Median solves | Median error | Worst | Within 0.5 | False alarms | Silently wrong |")
-    print("|---" * 7 + "|")
+    print(
+        "| Problem | Median solves | Median error | Worst | Within 0.5 | False alarms | Silently wrong | Fit warnings |"
+    )
+    print("|---" * 8 + "|")
     everything = []
     for name in (name for name in names if name in (options.only or names)):
         runs = []
         for seed in range(options.first_seed, options.first_seed + (options.seeds if emulate else 1)):
             reference = load(name, seed)
             result = eki.invert(reference.problem, eki.Posterior(emulate=emulate), seed=seed)
-            # Modes that were found are there, and Example 3's data come from a finer solver than its model.
-            alarms = [text for text in result.warnings if not re.search("modes, with|after swapping", text)]
-            alarms = alarms[name == "example3" :]
-            runs.append((result.model_evaluations, reference.error(result), bool(result.warnings), bool(alarms)))
+            codes = {finding.code for finding in result.findings}
+            runs.append((result.model_evaluations, reference.error(result), codes))
             if options.runs:
-                print(f"  {seed}: {runs[-1][0]} solves, error {runs[-1][1]:.2f}", *(w[:90] for w in result.warnings))
+                print(f"  {seed}: {runs[-1][0]} solves, error {runs[-1][1]:.2f}", *sorted(codes), flush=True)
         print(row(name, runs), flush=True)
         everything += runs
     print(row("All", everything))
 
 
 def row(name, runs):
-    solves, errors, _, _ = zip(*runs, strict=True)
+    solves, errors, _ = zip(*runs, strict=True)
     cells = [
         name,
         f"{statistics.median(solves):.0f}",
         f"{statistics.median(errors):.2f}",
         f"{max(errors):.2f}",
         f"{sum(error <= GOOD for error in errors)} of {len(runs)}",
-        sum(error <= GOOD and alarm for _, error, _, alarm in runs),
-        sum(error > WRONG and not warned for _, error, warned, _ in runs),
+        sum(error <= GOOD and bool(codes & OWN) for _, error, codes in runs),
+        sum(error > WRONG and not codes & (OWN | FACTS) for _, error, codes in runs),
+        sum(bool(codes - OWN - FACTS) for _, _, codes in runs),
     ]
     return f"| {' | '.join(map(str, cells))} |"
 
@@ -132,6 +139,8 @@ def cost(_):
 SECTIONS = {
     "nist": lambda options: accuracy(references.NIST, options),
     "published": lambda options: accuracy(references.NAMES[len(references.NIST) :], options),
+    "real": lambda options: accuracy(references.REAL, options),
+    "fields": lambda options: accuracy(other_fields.PROBLEMS, options),
     "examples": lambda options: accuracy(EXAMPLES, options),
     "synthetic": lambda options: accuracy(hard_problems.NAMES, options),
     "twins": lambda options: accuracy(hard_problems.TWINS, options),
@@ -156,8 +165,10 @@ def main():
     print(hardware())
     for name in options.sections or SECTIONS:
         print(f"\n## {name}")
-        if name in ("nist", "published", "exact") and not references.AVAILABLE:
+        if name in ("nist", "published", "real", "exact") and not references.AVAILABLE:
             print(f"Skipped: the published data sets are not in {references.SHARED}.")
+        elif name == "fields" and not other_fields.AVAILABLE:
+            print("Skipped: these data sets come with statsmodels, which is not installed.")
         else:
             SECTIONS[name](options)
 

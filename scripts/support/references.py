@@ -5,8 +5,10 @@ posteriordb (Magnusson, Buerkner, Vehtari and others) and sbibm (Lueckmann and o
 """
 
 import functools
+import importlib.util
 import json
 import math
+import random
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -40,6 +42,7 @@ NIST = {
 }
 PREDATOR_PREY = [f"predator_prey_{number}" for number in (1, 4, 6, 7, 10)]
 NAMES = [*NIST, *PREDATOR_PREY, "lynx_hare", "box", "one_compartment"]
+REAL = ["boehm", "bruno", "soil", "hymod", "impedance", "dalem"]  # with their users' priors
 
 
 @dataclass(frozen=True)
@@ -48,7 +51,7 @@ class Reference:
 
     problem: eki.InverseProblem
     quantiles: torch.Tensor
-    positive: bool = True
+    positive: bool | torch.Tensor = True
 
     def error(self, found):
         """Return the largest error in the quantiles of a result, or in given ones, in standard deviations.
@@ -57,7 +60,8 @@ class Reference:
         """
         if isinstance(found, eki.Result):
             found = quantiles(found)
-        found, known = (q.double().log() if self.positive else q.double() for q in (found, self.quantiles))
+        positive = torch.as_tensor(self.positive)
+        found, known = (q.double().log().where(positive, q.double()) for q in (found, self.quantiles))
         return float(((found - known).abs() / ((known[2] - known[0]) / 3.29)).nan_to_num(math.inf).max())
 
 
@@ -107,6 +111,22 @@ def load(name, logarithms=False):
     if logarithms:
         return Reference(eki.InverseProblem(lambda x: model(x).log(), prior, np.log(table[:, 2:]), 0.1), known)
     return Reference(eki.InverseProblem(model, prior, table[:, 2:], 0.1, noise_model="lognormal"), known)
+
+
+def real(name, shuffle=None):
+    """Return the `Reference` of one of `REAL`. A `shuffle` seed lists its parameters in another order."""
+    spec = importlib.util.spec_from_file_location("real_problems", SHARED / "models" / "real_problems.py")
+    spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
+    case, known = module.PROBLEMS[name](), json.loads((SHARED / "reference" / "real_posteriors.json").read_text())[name]
+    keys, forward = list(case.prior), case.forward
+    order = list(range(len(keys))) if shuffle is None else random.Random(shuffle).sample(range(len(keys)), len(keys))
+    case.prior, case.forward = {keys[i]: case.prior[keys[i]] for i in order}, lambda p: forward(p[:, np.argsort(order)])
+    columns = [*order, *range(len(keys), len(known["names"]))]
+    values, logs = (
+        double(known["quantiles"])[:, columns],
+        torch.tensor([known["names"][i][:3] == "ln_" for i in columns]),
+    )
+    return Reference(case.problem(), values.exp().where(logs, values), logs)
 
 
 def _nist(name):

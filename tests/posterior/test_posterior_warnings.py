@@ -65,12 +65,26 @@ def test_a_region_that_fails_far_from_the_posterior_does_no_harm():
     assert error(result, KNOWN) < 0.25
 
 
-@pytest.mark.parametrize("offset", [0.005, -0.03])
-def test_a_region_that_fails_inside_the_posterior_is_cut_off_and_reported(offset):
-    edge = float(KNOWN[1, 0].exp()) + offset
-    result = posterior(lambda p: decay(p).masked_fill(p[:, :1] > edge, torch.nan))
-    assert "The model fails" in only_warning(result)
-    assert error(result, decay_posterior(works=lambda size, rate: size < edge)) < 0.5
+REGIONS = {  # in standard deviations from the medians
+    "edge": lambda size, rate: size > 0.2,
+    "most": lambda size, rate: size > -1.5,
+    "two edges": lambda size, rate: (size > 0.5) | (rate > 0.5),
+    "corner": lambda size, rate: (size > -0.3) & (rate > -0.3),
+    "band": lambda size, rate: abs(rate - 0.9) < 0.7,
+}
+
+
+@pytest.mark.parametrize("name", REGIONS)
+def test_a_region_that_fails_inside_the_posterior_is_cut_off_and_reported(name):
+    middle, spread = KNOWN[1].exp().tolist(), ((KNOWN[2].exp() - KNOWN[0].exp()) / 3.29).tolist()
+
+    def fails(size, rate):
+        return REGIONS[name]((size - middle[0]) / spread[0], (rate - middle[1]) / spread[1])
+
+    result = posterior(lambda p: decay(p).masked_fill(fails(*p.T)[:, None], torch.nan))
+    assert {finding.code for finding in result.findings} - {"several_modes"} == {"failing_region"}
+    assert fails(*result.ensemble.T).double().mean() < 0.1
+    assert error(result, decay_posterior(works=lambda size, rate: ~fails(size, rate))) < 0.7
 
 
 @pytest.mark.parametrize("good", [0, 5, 16])
@@ -134,8 +148,7 @@ def test_a_model_that_jumps_inside_the_posterior_is_right_or_says_so():
     "changes, method, update, message",
     [
         ({}, eki.Posterior(), eki.UKI(), "takes no update rule"),
-        ({"prior": standard_normal(41)}, eki.Posterior(), None, "at most 40 .* Use LocalPC"),
-        ({"prior": standard_normal(101)}, eki.Posterior(emulate=False), None, "at most 100 .* Use LocalPC"),
+        ({"prior": standard_normal(101)}, eki.Posterior(emulate=False), None, "at most 100 .* Differentiable"),
         ({}, eki.Posterior(budget=6), None, "budget"),
         ({}, eki.Posterior(budget=500, emulate=False), None, "leave it on"),
         ({"prior": LogNormal(torch.zeros(12), 1.0), "noise_std": "estimate"}, None, None, "more observations than"),

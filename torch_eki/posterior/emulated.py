@@ -14,8 +14,10 @@ from ..results.stop_reason import StopReason
 from ..sampling.smc import Particles
 from ..solving.kept import usable_solves
 from ..solving.model import Solving, TrueModel
+from ..storage import files
 from . import findings
 from .guesses import Guesses
+from .host import on_host, to_device
 from .ledger import Ledger, OutOfSolves
 from .outcome import Outcome, Progress
 from .patch import PARTICLES, Patch
@@ -37,8 +39,8 @@ class Emulated:
     """
 
     def __init__(self, model: TrueModel, method: Posterior, seed: int) -> None:
-        self.model, self.method, self.seed = model, method, seed
-        problem = model.problem
+        self.model, self.method, self.seed, self.device = on_host(model), method, seed, model.problem.device
+        problem = self.model.problem
         if method.budget is not None:
             check_integer(
                 "budget", method.budget, problem.prior.dimension + 5, "The first slopes and one check need that."
@@ -52,13 +54,14 @@ class Emulated:
         found = next(self._steps)
         while not isinstance(found, Progress | Outcome):
             found = self._steps.send((yield found))
-        return found
+        return to_device(found, self.device)
 
     def state_dict(self) -> dict[str, Any]:
         return {"requests": self.ledger.requests}
 
     def load_state_dict(self, stored: dict[str, Any]) -> None:
-        self.ledger = Ledger(self.model, self.method.batch, self._stream("filling"), stored["requests"])
+        requests = files.moved(stored["requests"], self.model.problem.device)
+        self.ledger = Ledger(self.model, self.method.batch, self._stream("filling"), requests)
         self._steps = self._run()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -67,14 +70,15 @@ class Emulated:
     def log_density(self, points: Tensor) -> Solving[Tensor]:
         """Return the (n,) emulated log density of (n, parameters + noise) latent `points`, once finished."""
         yield from ()
-        return torch.stack([patch.log_density(points) for patch in self._patches]).amax(0)
+        return torch.stack([patch.log_density(points.cpu()) for patch in self._patches]).amax(0).to(self.device)
 
     def solves(self) -> tuple[Tensor, Tensor]:
         """Return the (n, parameters) latent points that were solved well, and their (n, observations) outputs."""
         parts = [(request["latent"], request["outputs"]) for request in self.ledger.requests]
         latent, outputs = (torch.cat(part) for part in zip(*[self._earlier] * bool(self._earlier), *parts, strict=True))
         good = self.model.problem.observed(outputs).sum(1).isfinite()
-        return (latent, outputs) if good.all() else (latent[good], outputs[good])
+        latent, outputs = (latent, outputs) if good.all() else (latent[good], outputs[good])
+        return latent.to(self.device), outputs.to(self.device)
 
     def _run(self) -> Generator[Any, Any, None]:
         """Yield requests for solves, and between them what `stage` returns."""

@@ -1,6 +1,11 @@
-"""Posterior without an emulator: tempered SMC from the prior, on the true model."""
+"""Posterior without an emulator: tempered SMC on the true model.
+
+Tempering from the prior meets a narrow mode late and by luck, so it can miss one or misjudge its mass. A search for
+the modes therefore follows it, and a second pass starts from all that the two have found.
+"""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -11,36 +16,46 @@ from ..arguments import check_integer
 from ..checks.finding import Finding
 from ..checks.fit import Fit
 from ..problem.noise.likelihood import Likelihood
+from ..problem.priors.swaps import swapped
 from ..randomness import RandomStream
 from ..results.stop_reason import StopReason
 from ..sampling import smc
+from ..sampling.proposal import Mixture, Ridge
 from ..solving.model import Solving, TrueModel
 from . import findings
+from .host import on_host
+from .ledger import Ledger, OutOfSolves
 from .outcome import Outcome, Progress
+from .search.search import MOST_MODES, Search
 from .settings import Posterior
 
-_LEAST_PARTICLES = 2000
-_MOST_STEPS = 300
+_LEAST_PARTICLES, _PER_UNKNOWN = 2000, 50  # enough for a 5 % quantile, and to fit a proposal
+_MOST_STEPS = 300  # of tempering; data that are exact to rounding take about a third of that
+_SECOND_PASS = 250  # moves that the budget must leave for it
+_MOST_SEARCHED, _SEARCH_SOLVES = 40, 3000  # parameters and solves, beyond which the search's own time would rule
+_MOST_ORDERS = 24  # of a mode's terms, which are those of four
 _CHUNK = 2**24  # the most outputs asked for at once
 _SPREAD_DRAWS = 200  # solved once more at the end, for the spread of the outputs
-_ON_THE_WAY, _FINAL = smc.Effort(4, 40, 0.3), smc.Effort(10, 120, 0.05)
+# The scale of a hierarchical model needs six times as many moves as the bulk, before its tail has filled.
+_ON_THE_WAY, _FINAL = smc.Effort(4, 40, 0.3, crossed=True), smc.Effort(10, 200, 0.05, crossed=True, longer=6)
 
 
 class Exact:
     """One run. Its state is the particles."""
 
     def __init__(self, model: TrueModel, method: Posterior, seed: int) -> None:
-        self.model, self.problem, self.method = model, model.problem, method
+        self.model, self.problem, self.method, self.seed = model, model.problem, method, seed
         self.likelihood, self.random = Likelihood(self.problem.noise), RandomStream(seed, "smc", self.problem.device)
         self.dimension = self.problem.prior.dimension
         self.unknowns = self.dimension + self.likelihood.unknowns
-        self.size = max(method.draws, _LEAST_PARTICLES, 50 * self.unknowns)
+        self.size = max(method.draws, _LEAST_PARTICLES, _PER_UNKNOWN * self.unknowns)
         self.size += -self.size % method.batch
         if method.budget is not None:
             advice = "emulate=False solves every particle in every move. For few solves, leave it on."
             check_integer("budget", method.budget, 3 * self.size, advice)
         self.particles: smc.Particles | None = None
-        self.steps = 0
+        self.steps, self._crossed = 0, True
+        self._set_anchors(None)
         self.best: tuple[float, Tensor | None] = (-math.inf, None)
 
     def stage(self) -> Solving[Progress | Outcome]:
@@ -51,18 +66,25 @@ class Exact:
             self.particles = smc.Particles(points, (yield from self.log_density(points)))
             if not self.particles.density.isfinite().any():
                 raise self.model.give_up("No draw from the prior gave outputs that the noise model allows.")
+        elif self.particles.power == 1 and self._anchors is None and room > _SECOND_PASS:
+            self._set_anchors({"points": self.particles.points, "modes": (yield from self._modes(self.particles))})
+            assert self._base is not None
+            points = self._base.sample(self.size, self.random)
+            self.particles, self.steps = smc.Particles(points, (yield from self.log_density(points))), 0
         elif self.steps >= _MOST_STEPS or room < 1 or self._complete:
             return (yield from self._finish(self.particles, room))
         else:
-            efforts = [replace(effort, most=int(min(effort.most, room))) for effort in (_ON_THE_WAY, _FINAL)]
-            moves = smc.step(self.particles, smc.standard_normal, efforts[0], efforts[1], self.random)
+            final = _ON_THE_WAY if self._anchors is None and room > _SECOND_PASS + _ON_THE_WAY.most else _FINAL
+            early, late = (replace(e, most=int(min(e.most, room)), crossed=self._crossed) for e in (_ON_THE_WAY, final))
+            base = smc.standard_normal if self._base is None else self._base.log_density
+            moves, self._crossed = smc.step(self.particles, base, early, late, self.random), True
             try:
                 points = next(moves)
                 while True:
                     points = moves.send((yield from self.log_density(points)))
             except StopIteration as stop:
                 particles = stop.value
-            effort = _FINAL if particles.power == 1 else _ON_THE_WAY
+            effort = final if particles.power == 1 else _ON_THE_WAY
             cut = room < effort.most and particles.memory >= effort.memory
             self.particles, self.steps = replace(particles, memory=1.0) if cut else particles, self.steps + 1
         assert self.particles is not None
@@ -87,12 +109,49 @@ class Exact:
     def state_dict(self) -> dict[str, Any]:
         particles = None if self.particles is None else dict(vars(self.particles))
         stream = self.random.generator.get_state()
-        return {"particles": particles, "steps": self.steps, "best": list(self.best), "stream": stream}
+        return {
+            "particles": particles,
+            "steps": self.steps,
+            "best": list(self.best),
+            "stream": stream,
+            "anchors": self._anchors,
+        }
 
     def load_state_dict(self, stored: dict[str, Any]) -> None:
         self.particles = None if stored["particles"] is None else smc.Particles(**stored["particles"])
         self.steps, self.best = stored["steps"], tuple(stored["best"])
         self.random.generator.set_state(stored["stream"].cpu())
+        self._set_anchors(stored.get("anchors"))
+        self._crossed = "anchors" in stored  # a step that version 0.1 began must ask for the solves that it journalled
+
+    def _set_anchors(self, anchors: dict[str, Any] | None) -> None:
+        """Start the second pass from the first's "points" and the search's "modes", with half of the weight each."""
+        self._anchors, self._base = anchors, None
+        if anchors is not None:
+            fitted, found = Mixture.fit(anchors["points"]), [Ridge.gaussian(*mode) for mode in anchors["modes"]]
+            shares = torch.cat([fitted.shares, fitted.shares.new_ones(len(found)) / max(1, len(found))])
+            self._base = Mixture([*fitted.ridges, *found], shares / shares.sum())
+
+    def _modes(self, particles: smc.Particles) -> Solving[list[list[Tensor]]]:
+        """Return the mean, directions and spreads of each mode that a search finds, in each order of its terms."""
+        if self.dimension > _MOST_SEARCHED:
+            return []
+        ledger = Ledger(on_host(self.model), self.method.batch, RandomStream(self.seed, "filling"), [])
+        ledger.limit = min(_SEARCH_SOLVES * self.method.batch, _ON_THE_WAY.most * self.size)
+        best = particles.points[particles.density.argmax(), : self.dimension].cpu()
+        search, found = Search(ledger, RandomStream(self.seed, "search"), best[None], 1), []
+        with suppress(OutOfSolves):
+            while not search.finished:
+                yield from search.descend()
+        for basin in search.modes[:MOST_MODES]:
+            mode, orders = basin.minimum.model.with_noise(ledger.likelihood), search.symmetry.orders[:_MOST_ORDERS]
+            for order, mean in zip(
+                orders, swapped(ledger.problem.prior, mode.mean[: self.dimension], orders), strict=True
+            ):
+                rows = [*order, *range(self.dimension, self.unknowns)]
+                parts = torch.cat([mean, mode.mean[self.dimension :]]), mode.directions[rows], mode.spreads
+                found += [[part.to(self.problem.device) for part in parts]] if mean.isfinite().all() else []
+        return found
 
     @property
     def _complete(self) -> bool:
@@ -109,5 +168,7 @@ class Exact:
         assert self.best[1] is not None
         points, density = particles.points[rows], particles.density[rows]
         anomalies = (outputs - outputs.mean(0)) / math.sqrt(max(1, len(outputs) - 1))
-        evidence = (particles.evidence, math.sqrt(particles.variance)) if particles.power == 1 else None
+        # The density lacks the latent prior's constant, which cancels only against the first pass's base.
+        constant = 0.0 if self._base is None else self.unknowns / 2 * math.log(math.tau)
+        evidence = (particles.evidence - constant, math.sqrt(particles.variance)) if particles.power == 1 else None
         return Outcome(points, density, anomalies, self.best[1], stop, [warning], evidence=evidence)

@@ -63,12 +63,7 @@ class Patch:
         self._tested: list[Solve] = []
         self._asked = 0
         self._choice, self.cloud, model = FIRST_CHOICE, mode.model.gaussian, mode.model
-        curvatures, directions = ledger.likelihood.curvature(model.residuals, model.solve.noise)
-        self._first = (
-            torch.cat([model.solve.latent, model.solve.noise]),
-            torch.block_diag(self.cloud.directions, directions),
-            torch.cat([self.cloud.spreads, curvatures.rsqrt()]),
-        )
+        self._first = model.with_noise(ledger.likelihood)
         self.proposal, self._beyond = self._around_mode(1.0), model.solve.latent[None][:0]
 
     @property
@@ -195,8 +190,8 @@ class Patch:
 
     def _around_mode(self, width: float) -> Mixture:
         """Return the mode's Gaussian, this many times as wide."""
-        center, directions, spreads = self._first
-        return Mixture([Ridge.gaussian(center, directions, width * spreads)], spreads.new_ones(1))
+        first = self._first
+        return Mixture([Ridge.gaussian(first.mean, first.directions, width * first.spreads)], first.mean.new_ones(1))
 
     def _probes(self) -> Tensor:
         """Return (n, parameters + noise) points past the ends of each ridge, where the emulator may have cut it."""

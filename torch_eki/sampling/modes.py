@@ -16,7 +16,8 @@ def valley(points: Tensor) -> Tensor | None:
     window = max(_LEAST_WINDOW, int(_WINDOW * len(points)))
     if len(points) < 4 * window:
         return None
-    scaled = (points - points.mean(0)) / points.std(0).clamp_min(1e-300)
+    offsets = points - points[0]  # which are exactly 0 where resampling has left only copies
+    scaled = (offsets - offsets.mean(0)) / offsets.std(0).clamp_min(1e-300)
     views = torch.cat([scaled, scaled @ torch.linalg.eigh(scaled.T @ scaled).eigenvectors], 1)
     ordered = views.sort(0).values
     widths = ordered[window:] - ordered[:-window]  # the inverse of the density

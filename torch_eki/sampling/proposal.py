@@ -158,6 +158,30 @@ class Mixture:
         return torch.stack([ridge.log_density(points) for ridge in self.ridges], 1) + self.shares.log()
 
 
+@dataclass(frozen=True)
+class Crossed:
+    """Two mixtures, each fitted to one half of some points and serving the other half.
+
+    A density that was fitted to a point is too high there. Moves then leave the tails too readily, and thin them out.
+    """
+
+    mixtures: list[Mixture]
+
+    @classmethod
+    def fit(cls, points: Tensor) -> "Crossed":
+        """Fit (n, d) `points`. Resampling puts the copies of a point side by side, and so in one half."""
+        return cls([Mixture.fit(half) for half in reversed(points.chunk(2))])
+
+    def log_density(self, points: Tensor) -> Tensor:
+        """Return (n,) at (n, d) `points`, which are in the order of those fitted."""
+        return torch.cat([one.log_density(half) for one, half in zip(self.mixtures, points.chunk(2), strict=True)])
+
+    def propose(self, points: Tensor, steps: Tensor, random: RandomStream) -> Tensor:
+        """Move (n, d) `points` by (n,) `steps`, as `Mixture.propose` does."""
+        halves = zip(self.mixtures, points.chunk(2), steps.chunk(2), strict=True)
+        return torch.cat([one.propose(half, step, random) for one, half, step in halves])
+
+
 def _split(points: Tensor, whole: Ridge, depth: int) -> list[tuple[Ridge, int]]:
     """Return ridges for (n, d) `points`, which `whole` was fitted to, each with its count of them."""
     count, dimension = points.shape
@@ -168,7 +192,7 @@ def _split(points: Tensor, whole: Ridge, depth: int) -> list[tuple[Ridge, int]]:
     most = 0.05 + (dimension + 20) * dimension / count  # what a second ridge would gain by chance
     for side in sides:
         halves = [points[side], points[~side]]
-        if min(len(half.unique(dim=0)) if len(half) < 200 else len(half) for half in halves) < 4 * dimension + 10:
+        if min(len(half[:, 0].unique()) for half in halves) < 4 * dimension + 10:
             continue
         fits = [(half, Ridge.fit(half)) for half in halves]
         cost = sum(len(half) / count * (ridge.log_volume - math.log(len(half) / count)) for half, ridge in fits)

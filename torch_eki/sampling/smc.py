@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..randomness import RandomStream
-from .proposal import Mixture
+from .proposal import Crossed, Mixture
 
 T = TypeVar("T")
 Sampling: TypeAlias = Generator[Tensor, Tensor, T]
@@ -29,11 +29,17 @@ _DRIFT = 0.25
 
 @dataclass(frozen=True)
 class Effort:
-    """Particles move `least` to `most` times, until their correlation with where they began is under `memory`."""
+    """Particles move `least` to `most` times, until their correlation with where they began is under `memory`.
+
+    The tails take longer than that. They are right if the moves go on for `longer` times as long, with `crossed`
+    proposals, which cost twice as much to fit.
+    """
 
     least: int
     most: int
     memory: float
+    crossed: bool = False
+    longer: int = 1
 
 
 HURRIED = Effort(2, 12, 0.5)
@@ -128,6 +134,7 @@ def move(particles: Particles, base: LogDensity, effort: Effort, random: RandomS
     """Make Metropolis moves, with proposals from a density that is fitted to the particles themselves."""
     points, density, power, stride = particles.points, particles.density, particles.power, particles.stride
     start, fresh_share, memory, middles = _ranks(points, density), 0.7, 1.0, [density.median()]
+    forgot = 0  # the number of moves that it first took
 
     def excess(points: Tensor, density: Tensor) -> Tensor:
         tempered = density if power == 1 else power * density + (1 - power) * base(points)
@@ -135,7 +142,7 @@ def move(particles: Particles, base: LogDensity, effort: Effort, random: RandomS
 
     for made in range(effort.most):
         if made % _MOVES_PER_FIT == 0:
-            proposal = Mixture.fit(points)
+            proposal = (Crossed if effort.crossed else Mixture).fit(points)
             current = excess(points, density)
         kind, size, chance = random.uniform(3, len(points))
         fresh = 0.5 + 0.5 * kind < fresh_share
@@ -153,7 +160,8 @@ def move(particles: Particles, base: LogDensity, effort: Effort, random: RandomS
         left = correlations.max().masked_fill(drift, 1)
         far, near, memory = torch.stack([_share(accepted, fresh), _share(accepted, ~fresh), left]).tolist()
         fresh_share, stride = min(0.8, 0.1 + 3 * far), min(0.9, stride * math.exp(2 * (near - _LOCAL_ACCEPTANCE)))
-        if made + 1 >= effort.least and memory < effort.memory:
+        forgot = forgot or (made + 1) * (memory < effort.memory)
+        if made + 1 >= max(effort.least, effort.longer * forgot) and memory < effort.memory:
             break
     return replace(particles, points=points, density=density, stride=stride, memory=memory)
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ...problem.noise.likelihood import Weights
+from ...problem.noise.likelihood import Likelihood, Weights
 from ...sampling.gaussian import Gaussian
 from ...solving.model import Solving
 from ..ledger import Ledger, Solve
@@ -64,6 +64,15 @@ class Quadratic:
         if freedom < 1 or not gain > max(left, 3 * dimension + 3):
             return False
         return bool(fdtrc(dimension, freedom, gain * freedom / dimension / max(left, 1e-300)) < _TAIL)
+
+    def with_noise(self, likelihood: Likelihood) -> Gaussian:
+        """Return the Gaussian over the parameters and the noise's latent variables, which it takes as independent."""
+        curvatures, directions = likelihood.curvature(self.residuals, self.solve.noise)
+        return Gaussian(
+            torch.cat([self.solve.latent, self.solve.noise]),
+            torch.block_diag(self.gaussian.directions, directions),
+            torch.cat([self.gaussian.spreads, curvatures.rsqrt()]),
+        )
 
     def above(self, other: "Quadratic") -> float:
         """Return how far the cost lies above the `other`'s under this noise, in which `promise` is measured too."""

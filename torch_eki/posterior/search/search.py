@@ -82,8 +82,9 @@ class Search:
     @property
     def missed(self) -> float:
         """The chance that a mode was missed."""
-        odds = stopping.RUGGED if self.rugged else stopping.SMOOTH
-        return stopping.chance_of_a_missed_mode(len(self.modes), sum(mode.hits for mode in self.modes), odds)
+        # On a rugged model, the best basin need not be any easier to reach than the others.
+        odds, kinds = (stopping.RUGGED, [self.modes, self.basins]) if self.rugged else (stopping.SMOOTH, [self.modes])
+        return max(stopping.chance_of_one_more(len(some), sum(basin.hits for basin in some), odds) for some in kinds)
 
     @property
     def overtaken(self) -> Solve | None:

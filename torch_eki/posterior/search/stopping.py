@@ -8,13 +8,13 @@ _CHEAP = 25  # solves; a search that has cost fewer can afford to halve that cha
 DOUBTFUL = 0.2  # the chance from which a search that was cut short is reported
 
 
-def chance_of_a_missed_mode(modes: int, hits: int, odds: float) -> float:
-    """Return the chance of one more mode that is as easy to reach as those known, by Bayes' rule.
+def chance_of_one_more(known: int, hits: int, odds: float) -> float:
+    """Return the chance of one more basin that is as easy to reach as so many `known` ones, by Bayes' rule.
 
-    If there were one, each of the `hits`, the blind starts that ended in one of the `modes`, would have avoided it with
-    the chance modes / (modes + 1). A start that ended elsewhere says nothing either way.
+    If there were one, each of the `hits`, the blind starts that ended in a known one, would have avoided it with the
+    chance known / (known + 1). A start that ended elsewhere says nothing either way.
     """
-    odds *= (modes / (modes + 1)) ** hits
+    odds *= (known / (known + 1)) ** hits
     return odds / (1 + odds)
 
 
