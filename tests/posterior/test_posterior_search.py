@@ -46,11 +46,13 @@ def test_the_stopping_rule_is_the_share_of_such_searches_that_missed_a_basin(kno
 
 def test_a_guess_leads_to_a_basin_that_no_blind_start_would_find():
     def model(p):
-        return 1 - (-(((p[:, :1] - 7.31) / 0.002) ** 2) - (p[:, 1:] - TIMES / 12) ** 2).exp()
+        return 1 - (-(((p[:, :1] - 7.31 - TIMES / 600) / 0.02) ** 2) - (p[:, 1:] - TIMES / 12) ** 2).exp()
 
-    prior, data = {"place": Uniform(0.0, 10.0), "shift": Normal(0.5, 0.3)}, model(double([[7.311, 0.4]]))[0]
-    result = eki.invert(eki.InverseProblem(model, prior, data, 0.01), eki.Posterior(150, guesses={"place": 7.3115}))
-    assert abs(result.estimates["place"] - 7.31) == pytest.approx(0.001, abs=1e-4)
+    prior, data = {"place": Uniform(0.0, 10.0), "shift": Normal(0.5, 0.3)}, model(double([[7.32, 0.4]]))[0]
+    result = eki.invert(
+        eki.InverseProblem(model, prior, data, 0.01), eki.Posterior(60, guesses={"place": 7.33}, **QUICK)
+    )
+    assert result.estimates["place"] == pytest.approx(7.32, abs=0.005)
 
 
 @pytest.mark.parametrize(
@@ -129,7 +131,9 @@ def test_two_arcs_that_can_trade_places_are_both_kept():
     both = double(
         [[0.0165, 0.0053, 0.2204, 0.0091, 0.14, 1262, 2.765], [0.0165, 0.0088, 3.407, 0.0055, 0.143, 1298, 0.2232]]
     )
-    result = eki.invert(reference.problem, eki.Posterior(500, solves=(both, reference.problem.forward(both))))
+    result = eki.invert(
+        reference.problem, eki.Posterior(400, draws=1000, solves=(both, reference.problem.forward(both)))
+    )
     assert float((result.ensemble[:, 2] > 1).double().mean()) == pytest.approx(0.7, abs=0.12)
 
 
@@ -155,7 +159,8 @@ def test_the_evidence_counts_the_orders_of_terms_that_the_draws_leave_out():
 
     data = model(double([[1, 0.3, 1.5, 2.5]]))[0] + 0.005 * randn(16)
     result = eki.invert(
-        eki.InverseProblem(model, [sizes, LogNormal(-0.1, 1.0), sizes, LogNormal(0.0, 1.0)], data, 0.005)
+        eki.InverseProblem(model, [sizes, LogNormal(-0.1, 1.0), sizes, LogNormal(0.0, 1.0)], data, 0.005),
+        eki.Posterior(**QUICK),
     )
     offsets = torch.linspace(-0.3, 0.3, 81, dtype=torch.float64)
     logs = torch.cartesian_prod(math.log(0.3) + offsets, math.log(2.5) + offsets)

@@ -18,6 +18,7 @@ from .symmetry import Symmetry
 
 MOST_MODES = 8  # each has its own emulator and test
 _MOST_STARTS = 40  # enough for the stopping rule if one start in six reaches a mode
+_NOISY, _FEW_STARTS = 0.5, 6  # a model's own noise, over the data's, from which every start ends in a ripple
 _LIGHT = math.log(200)  # a mode with less than this share of the heaviest's mass moves no quantile
 _OVERTAKEN = 3.0, 0.2  # a cost, and one a parameter: a descent stops well within their sum of its basin's bottom
 _UNSEEN = 0.9  # a spread, in prior deviations, along which the slopes say next to nothing
@@ -116,6 +117,7 @@ class Search:
         if not self.basins:
             self.roughness = yield from measure_roughness(self.ledger, start, self.random)
             self.descent.finest = max(self.roughness.finest, 1e-9)
+            self._most = max(self.least, _FEW_STARTS) if self.roughness.size > _NOISY else self._most
         found = yield from self.descent.run(start, [basin.minimum for basin in self.basins if basin.trusted])
         basin = None if found is None else (yield from self._basin(found))
         self.tried.append(start)
