@@ -20,7 +20,7 @@ from .guesses import Guesses
 from .host import on_host, to_device
 from .ledger import Ledger, OutOfSolves
 from .outcome import Outcome, Progress
-from .patch import PARTICLES, Patch
+from .patch import AUDITS, PARTICLES, Patch
 from .search.report import report
 from .search.search import MOST_MODES, Search
 from .settings import Posterior
@@ -159,11 +159,12 @@ class Emulated:
         heaviest, self._patches = shares.index(max(shares)), patches
         anomalies = patches[heaviest].density.anomalies(clouds[heaviest].points[:, :dimension])
         points, density = (torch.cat(part)[order] for part in zip(*parts, strict=True))
+        cut = sum(share * patch.cut for patch, share in zip(patches, shares, strict=True))
         multiples = search.symmetry.multiples(points[:_WEIGHED, :dimension])
         found = [
             findings.unconfirmed(stop, untested, search.roughness.size),
             findings.unmixed([cloud for cloud, share in zip(clouds, shares, strict=True) if share > _SHOWN]),
-            findings.failing_region(patches, shares, self.model.first_cause),
+            findings.failing_region(cut, self.model.first_cause, [w for p in patches for w in p.audits[-AUDITS:]]),
             findings.search_incomplete(search),
             findings.swapped_terms(search, 1 - 1 / float(multiples.mean())),
         ]

@@ -1,12 +1,14 @@
 """What only Posterior's samplers can be faulted for. Each function returns a finding, or None if its check passed."""
 
+from collections.abc import Sequence
+
 from torch import Tensor
 
 from ..checks.finding import Finding, define
 from ..problem.priors.swaps import describe_swap
 from ..results.stop_reason import StopReason
 from ..sampling.smc import Particles
-from .patch import AUDITS, PASSES, TOLERANCE, Patch
+from .patch import PASSES, TOLERANCE, Patch
 from .search import stopping
 from .search.search import MOST_MODES, Search
 
@@ -76,12 +78,19 @@ def unmixed(clouds: list[Particles]) -> Finding | None:
     return None if memory < _UNMIXED else Finding("unmixed", memory, _UNMIXED)
 
 
-def failing_region(patches: list[Patch], shares: list[float], cause: str | None) -> Finding | None:
-    """Report the share of the emulated mass that lies where the model fails, over `patches` with these `shares`."""
-    cut = sum(share * patch.cut for patch, share in zip(patches, shares, strict=True))
-    audits = [wrong for patch in patches for wrong in patch.audits[-AUDITS:]]
+def failing_region(cut: float, cause: str | None, audits: Sequence[bool] = ()) -> Finding | None:
+    """Report the share `cut` of the mass where the model fails, and which of the `audits` of its edge were wrong."""
     details = {"cause": cause or "unknown", "misjudged": sum(audits), "solved": len(audits)}
     return None if cut < _SHOWS else Finding("failing_region", cut, _SHOWS, details=details)
+
+
+def _region_sentence(found: Finding) -> str:
+    audit = ": {misjudged} of the last {solved} solves fell on its wrong side".format(**found.details)
+    return (
+        f"The model fails, or gives outlying values, in a region that holds about {found.value:.0%} of the posterior. "
+        f"The draws leave it out, and its edge is approximate{audit if found.details['solved'] else ''}. "
+        f"Mend the model, or end the prior there. First cause: {found.details['cause']}"
+    )
 
 
 def several_modes(labels: Tensor) -> Finding | None:
@@ -117,9 +126,4 @@ define(
     "The run ended (budget) with the likelihood at the power {value:.2g} and the particles unsettled, so the draws "
     "are not the posterior's. Raise budget, or leave emulate on.",
 )
-define(
-    "failing_region",
-    "The model fails, or gives outlying values, in a region that holds about {value:.0%} of the posterior. The draws "
-    "leave it out, and its edge is approximate: {misjudged} of the last {solved} solves fell on its wrong side. "
-    "Mend the model, or end the prior there. First cause: {cause}",
-)
+define("failing_region", _region_sentence)
