@@ -17,7 +17,7 @@ _ALONE = 20  # a block of up to this many parameters is read one by one, and a l
 _WATCHED = 96  # parameters of a larger block that are followed while the chains run
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread over a block without falling in line with a grid
 _FITTED = (256, 4000)  # the fewest and the most draws whose gradients are kept, for the next metric
-_VALUES = 2**25  # that those draws may hold
+_VALUES = 2**24  # that those draws may hold
 
 
 @dataclass(frozen=True)
@@ -126,7 +126,11 @@ class Trace:
         """Return the (unknowns,) R-hat and effective draws of every unknown."""
         if len(self) < _SHORTEST:
             return self.points.new_full(self.points.shape[2:], math.inf), self.points.new_zeros(self.points.shape[2:])
-        r_hat, bulk, tail, _ = convergence(self.scores(self.points))
+        # A large field has no room for another copy in float64. About one draw, float32 resolves any posterior.
+        scores, origin = torch.empty_like(self.points, dtype=torch.float32), self.scores(self.points[:1, :1])
+        for part, points in zip(scores.split(_SHORTEST), self.points.split(_SHORTEST), strict=True):
+            part.copy_(self.scores(points) - origin)
+        r_hat, bulk, tail, _ = convergence(scores)
         return r_hat, bulk.minimum(tail)
 
     def spread_out(self, count: int, random: RandomStream | None = None) -> tuple[Tensor, Tensor]:
