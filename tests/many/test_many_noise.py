@@ -94,3 +94,10 @@ def test_a_kind_of_ones_own_works():
     many = invert_many(decay, PRIOR, clean + 0.02 * torch.rand_like(clean).logit(), noise=Logistic(scale=0.02))
     assert many.converged.double().mean() > 0.9
     assert 0.6 < ((many.estimate - truths) / many.std).square().mean().sqrt() < 1.5
+
+
+def test_exact_data_leave_any_estimated_noise_nothing_to_find():
+    _, data = simulated(20, 0)
+    many = invert_many(decay, PRIOR, data.clamp_min(-0.5), noise=eki.Censored(eki.NormalNoise("estimate"), data < -0.5))
+    assert many.converged.all()
+    assert many.having("exact_fit").all()

@@ -5,6 +5,7 @@ import copy
 import torch
 from torch import Tensor
 
+from ..problem.priors.prior import extent
 from .columns import gram
 from .noise import BatchNoise
 from .squares import Squares, differences
@@ -12,6 +13,7 @@ from .squares import Squares, differences
 _STEP = 1e-3  # of the noise's size, for the density's slope and curvature
 _FAR = 3.0  # noise deviations, beyond which the secant of the slope is the curvature that steps back to the data
 _FLATTEST = 0.05  # of normal noise's curvature; a heavy tail curves the wrong way
+_AT_THE_END, _NO_NOISE = 3.0, 1e-5  # a factor on the prior's lower end, and a share of the data
 
 
 class Density:
@@ -98,6 +100,15 @@ class Density:
         """Return the noise's size at (n, m) `outputs`, in their units."""
         size = self.kind.deviation(outputs, settings)
         return size * outputs if self.kind.logarithmic else size
+
+    def fits_exactly(self, which: Tensor) -> Tensor:
+        """Return (n,) true where the unknown is held up only by its prior's end, and leaves next to no noise."""
+        if self.prior is None:
+            return torch.zeros_like(which, dtype=torch.bool)
+        data = self.data.index_select(0, which)
+        sizes = self._present(self.size(data, self.settings(which)).expand_as(data), which).norm(dim=1)
+        at_the_end = self.setting[which] < _AT_THE_END * extent(self.prior)[0]
+        return at_the_end & (sizes < _NO_NOISE * self._present(data, which).norm(dim=1))
 
     def scaled(self, outputs: Tensor) -> Tensor:
         return outputs

@@ -18,13 +18,12 @@ from .faults import NUMBERS
 from .marginals import Marginals, marginals, scores_at
 from .model import Model
 from .objective import Objective
-from .residuals import Residuals, inspect, measured_bias
+from .residuals import inspect, measured_bias
 from .sampler import NODES, sample_doubtful
 from .scores import Scores
 from .search import BETTER, Search, first_descent, search
 from .squares import Squares
 
-_EXACT = 1e4  # times the variance of rounding, under which residuals are no noise
 _COUNTLESS = 10**9  # problems: a misfit that is implausible among so many is so in any batch
 
 
@@ -101,31 +100,34 @@ def _fit(objective: Objective, which: Tensor, data: Data, slopes: Slopes, effort
     spread, blocked = marginals(held, which, best, slopes)
     count, failed = held.likelihood.count[which], ~optima.best.value.isfinite()
     blocked |= ~best.value.isfinite()
-    misfit = too_large(residuals.squares, count, _COUNTLESS).failed
-    ambiguous, trusted, settled = optima.ambiguous, (spread.strain <= 1) & ~plateau, best.settled.clone()
-    doubtful = ~failed & (~trusted | ambiguous | blocked | ~settled)
+    misfit, ambiguous, settled = (
+        too_large(residuals[0], count, _COUNTLESS).failed,
+        optima.ambiguous,
+        best.settled.clone(),
+    )
+    strain = spread.strain.masked_fill(plateau | ambiguous | blocked | ~settled, math.inf)
+    doubtful = ~failed & (strain > 1)
     rough = noisy = torch.zeros_like(failed)
     if slopes.central:
         noisy = roughness.noisy(held, which, best.point)
     else:
         rough = roughness.too_rough(held, which, best, doubtful | misfit, slopes)
 
-    shape = torch.cat([spread.shape, dof[None]])
-    std, sampled = _deviations(objective.scores, best.point, spread.shape), torch.zeros_like(failed)
+    mode, shape = best.point.clone(), torch.cat([spread.shape, dof[None]])
+    std, sampled = _deviations(objective.scores, mode, spread.shape), torch.zeros_like(failed)
+    exact, bias = held.likelihood.fits_exactly(which), measured_bias(held, which, best, data, slopes)
     quantiles = shape.new_empty(len(NODES), len(std), 0)
     if effort.max_draws and len(rows := where(doubtful & ~(rough | noisy | unfinished | (misfit & ~blocked)))):
-        strain = spread.strain.masked_fill(plateau | ambiguous | blocked | ~settled, math.inf)
         own = optima.pick(rows), Marginals(pick(spread.shape, rows), strain[rows])
         drawn, draws = sample_doubtful(objective, which[rows], *own, slopes, effort.seed, effort.max_draws)
-        trusted[rows] = True
-        trusted[rows := rows[drawn]] = draws.trusted
+        doubtful[rows], rows = False, rows[drawn]
+        doubtful[rows] = ~draws.trusted
         if len(beaten := where(draws.value < optima.best.value[rows] - BETTER)):  # the search missed the best basin
-            places = rows[beaten]
-            better = descend(objective, which[places], pick(draws.point, beaten), slopes)
-            there, better, setting[places], _ = _level(objective, which[places], better, slopes)
-            better, anew = _inspected(there, which[places], better, data, slopes)
-            best, ambiguous[places] = best.put(places, better), True
-            residuals = Residuals(*(old.index_copy(0, places, new) for old, new in zip(residuals, anew, strict=True)))
+            places, problems = rows[beaten], which[rows[beaten]]
+            better = descend(objective, problems, pick(draws.point, beaten), slopes)
+            there, better, setting[places], _ = _level(objective, problems, better, slopes)
+            better, residuals[:, places] = _inspected(there, problems, better, data, slopes)
+            mode[:, places], ambiguous[places] = better.point, True
         good = where(draws.trusted)
         rows, quantiles = rows[good], pick(draws.quantiles, good)
         sampled[rows] = settled[rows] = True
@@ -135,7 +137,7 @@ def _fit(objective: Objective, which: Tensor, data: Data, slopes: Slopes, effort
 
     faults = torch.zeros_like(count, dtype=torch.int8)
     for code, mask in {
-        "not_gaussian": ~trusted,
+        "not_gaussian": doubtful,
         "several_modes": ambiguous,
         "search_incomplete": unfinished | ~settled,
         "failing_region": blocked,
@@ -143,11 +145,7 @@ def _fit(objective: Objective, which: Tensor, data: Data, slopes: Slopes, effort
         "no_solve": failed,
     }.items():  # the gravest comes last
         faults.masked_fill_(mask, NUMBERS[code])
-    exact = torch.zeros_like(failed)
-    if objective.likelihood.variance is None:
-        exact = setting.square() < _EXACT * objective.likelihood.squares.floor[which]
-    bias = measured_bias(held, which, best, data, slopes)
-    numbers = (x.masked_fill(failed, math.nan) for x in (best.point, shape, std, setting, torch.stack(residuals)))
+    numbers = (x.masked_fill(failed, math.nan) for x in (mode, shape, std, setting, residuals))
     return Fit._make([*numbers, count, bias, exact, faults, sampled, quantiles]), rough
 
 
@@ -179,15 +177,14 @@ def _level(objective: Objective, which: Tensor, best: Optimum, slopes: Slopes) -
 
 def _inspected(
     objective: Objective, which: Tensor, best: Optimum, data: Data, slopes: Slopes
-) -> tuple[Optimum, Residuals]:
-    """Solve at `best`, whose last step was taken unseen. Return it with its true value, and its residuals."""
+) -> tuple[Optimum, Tensor]:
+    """Solve at `best`, whose last step was taken unseen. Return it with its true value, and its (4, n) `Residuals`."""
     residuals, deviance = inspect(objective, which, best.point, data)
     if len(failed := where(~deviance.isfinite() & best.value.isfinite())):
         own = best.pick(failed)
         point = objective.persistent_deviance(own.point[:, None], which[failed], slopes.spacing(own.std))[0][:, 0]
-        anew, deviance[failed] = inspect(objective, which[failed], point, data)
+        residuals[:, failed], deviance[failed] = inspect(objective, which[failed], point, data)
         best = best.put(failed, own._replace(point=point))
-        residuals = Residuals(*(old.index_copy(0, failed, new) for old, new in zip(residuals, anew, strict=True)))
     return best._replace(value=objective.value(best.point[:, None], which, deviance[None])[0]), residuals
 
 

@@ -32,8 +32,8 @@ class Residuals(NamedTuple):
     allowed: Tensor
 
 
-def inspect(objective: Objective, which: Tensor, point: Tensor, data: Data) -> tuple[Residuals, Tensor]:
-    """Solve a (parameters, n) `point`. Also return the (n,) deviance there."""
+def inspect(objective: Objective, which: Tensor, point: Tensor, data: Data) -> tuple[Tensor, Tensor]:
+    """Solve a (parameters, n) `point`. Return its `Residuals` as (4, n), and its (n,) deviance."""
     likelihood, d, lag, stated = objective.likelihood, len(point), data.columns, data.noise.unknown is None
     parts, suspects, places = [], [], []
     for outputs, part in objective.solved(point[:, None], which):
@@ -53,7 +53,7 @@ def inspect(objective: Objective, which: Tensor, point: Tensor, data: Data) -> t
         own = where(counts == count)
         present = sizes[own] if count == sizes.shape[1] else sizes[own].topk(count, sorted=False).values
         allowed[rows[own]] = outlying(present, d, torch.full_like(own, stated, dtype=torch.bool)).limit
-    return Residuals(squares, lag_one, largest, allowed), deviance
+    return torch.stack(Residuals(squares, lag_one, largest, allowed)), deviance
 
 
 def measured_bias(objective: Objective, which: Tensor, best: Optimum, data: Data, slopes: Slopes) -> Tensor:

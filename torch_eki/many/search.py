@@ -110,7 +110,7 @@ def search(objective: Objective, which: Tensor, best: Optimum, slopes: Slopes, s
         found = found.put(chosen, new)
         strays[chosen] |= strayed
         moved = _apart(new.best.point, old.best)[0] | ~old.best.value.isfinite()
-        return moved & (new.best.value < old.best.value - BETTER), probes, values
+        return moved & new.best.settled & (new.best.value < old.best.value - BETTER), probes, values
 
     # A problem's first round is of prior draws, and the same whenever it comes.
     draws = objective.scores.draws(_draw_count(objective, _FURTHER_DRAWS), seed + 1)

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from .columns import gram
 
-ROUNDING = 100  # units in the last place, which a model's arithmetic may lose
+_ROUNDING = 100  # units in the last place, which a model's arithmetic may lose
+_EXACT = 1e4  # times the variance of that, under which residuals are no noise
 _TINY = 1e-300  # stands for an output that has no logarithm
 
 
@@ -28,7 +29,7 @@ class Squares:
         sound: (problems,) false with a reading or a noise that is no number.
         weights: (problems, m), with 0 for what is missing; None if all are 1.
         variance: (problems,) what weighted squared residuals are divided by; None while it is unknown.
-        floor: (problems,) the least such variance that rounding leaves meaningful.
+        floor: (problems,) the least such variance that rounding leaves meaningful, if it is estimated.
     """
 
     def __init__(self, values: Tensor, std: Tensor, estimated: bool, logarithmic: bool, dtype: torch.dtype) -> None:
@@ -49,10 +50,11 @@ class Squares:
             inverse = (1 / std).masked_fill(bad, 0).expand_as(values)
             self.weights = inverse if self.weights is None else inverse * self.weights
             self.variance = torch.ones_like(self.count)
+        self.floor = torch.zeros_like(self.count)
         if estimated:
             weighted = self.data * self.weights if self.weights is not None and std.shape[1] > 1 else self.data
             size = weighted.norm(dim=1).square_() / self.count + logarithmic
-            self.variance, self.floor = None, (ROUNDING * torch.finfo(dtype).eps) ** 2 * torch.where(size > 0, size, 1)
+            self.variance, self.floor = None, (_ROUNDING * torch.finfo(dtype).eps) ** 2 * torch.where(size > 0, size, 1)
 
     @property
     def squares(self) -> "Squares":
@@ -64,6 +66,11 @@ class Squares:
         known = copy.copy(self)
         known.variance = torch.ones_like(self.count).index_copy(0, which, variance)
         return known
+
+    def fits_exactly(self, which: Tensor) -> Tensor:
+        """Return (n,) true where an estimated variance is only rounding."""
+        assert self.variance is not None
+        return self.variance[which] < _EXACT * self.floor[which]
 
     def scaled(self, outputs: Tensor) -> Tensor:
         """Bring `outputs` of any shape to the scale where the noise is added."""
