@@ -21,7 +21,7 @@ from .host import on_host, to_device
 from .ledger import Ledger, OutOfSolves
 from .outcome import Outcome, Progress
 from .patch import AUDITS, PARTICLES, Patch
-from .search.report import report
+from .report import report
 from .search.search import MOST_MODES, Search
 from .settings import Posterior
 
@@ -175,7 +175,7 @@ class Emulated:
             self.ledger.fit().residuals,
             stop,
             found,
-            search.best.settled and search.best.model.held_back,
+            search.best.settled and findings.held_back(search.best.model),
             _evidence(patches, clouds, multiples),
             report(search),
         )

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor
 
 from ..checks.finding import Finding, define
@@ -10,8 +11,10 @@ from ..results.stop_reason import StopReason
 from ..sampling.smc import Particles
 from .patch import PASSES, TOLERANCE, Patch
 from .search import stopping
+from .search.minimum import Quadratic
 from .search.search import MOST_MODES, Search
 
+_TAIL = 1e-5  # the chance of a false alarm
 _UNMIXED = 0.6  # the correlation of the draws with where their last moves began
 _SHOWS = 0.02  # a share of the posterior that can move a 5 % quantile
 _ROUGH = 0.02  # the model's own noise over the data's, from which it matters to the test
@@ -64,6 +67,19 @@ _SEARCHES = {
     "better fit or another mode. Raise starts, give guesses, or narrow the priors.",
     "descent": "No descent reached the bottom of the best basin, so there may be a better fit. Narrow the priors.",
 }
+
+
+def held_back(model: Quadratic) -> bool:
+    """Say whether the data alone would ask for a far better fit, which only the prior forbids."""
+    from scipy.special import fdtrc
+
+    residuals, dimension = model.weights.residuals(model.residuals), len(model.slopes)
+    _, values, span = torch.linalg.svd(model.weights(model.slopes).nan_to_num(0, 0, 0), full_matrices=False)
+    gain = float((span[values > 1e-12 * values[0]] @ residuals).square().sum())
+    freedom, left = len(residuals) - dimension, float(residuals.square().sum()) - gain
+    if freedom < 1 or not gain > max(left, 3 * dimension + 3):
+        return False
+    return bool(fdtrc(dimension, freedom, gain * freedom / dimension / max(left, 1e-300)) < _TAIL)
 
 
 def swapped_terms(search: Search, share: float) -> Finding | None:

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from ..problem.labels import read
+from ..problem.priors.physical import latent_or_nan
 from ..problem.priors.prior import Prior
-from ..problem.priors.swaps import latent_or_nan
 
 _HAIR = 1e-3  # of the way to the prior's median, by which a guess on a bound is moved inside
 

@@ -6,8 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..problem.priors.physical import jacobians
 from ..problem.priors.prior import Prior
-from ..problem.priors.swaps import jacobians
 from ..sampling.gaussian import Gaussian
 from .kernel import KernelFit
 

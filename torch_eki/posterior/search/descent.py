@@ -11,13 +11,14 @@ from .minimum import NEGLIGIBLE, Minimum, Quadratic
 from .valley import Valley
 
 _STENCIL = 3e-3  # a difference step, as a share of the posterior's widest spread
-_MOST_STEPS = 150
+_MOST_STEPS = 150  # several times what a thin, bent valley takes
 _ARRIVED = 0.1  # a promised gain, a parameter, that leaves the descent well inside the posterior
 # The share of the gap to the best minimum that a full step must promise: by fresh slopes, and by old ones.
 _HOPE = {True: 0.1, False: 0.05}
 _POOR, _GOOD = 0.1, 0.5  # the usual ratios of the true to the promised gain, at which the trust region changes
 _SHRINK = 0.6  # of a poor step. Its solve improves the next model, so the usual quarter is only the limit
 _TRUE_TO_PROMISE = 0.6, 1.5  # ratios between which old slopes still hold
+_BLURRED = 0.3  # of the finest step: a trust region this small sees only the model's own noise
 _CRASHES = 6  # failed solves, after which a descent with ever shorter steps is taken to stand at a region that fails
 _SPARE_STEPS = (0.6, 0.3, 1.5)  # multiples of the step, for workers that would be idle
 
@@ -33,11 +34,8 @@ class Descent:
         self.ledger, self.finest = ledger, finest
         self.latest: Minimum | None = None  # of the descent under way, should the budget end it
 
-    def run(self, start: Solve, known: list[Minimum], finish: bool = False) -> Solving[Minimum | None]:
-        """Return a new minimum, the one of `known` to which the descent leads, or None if it cannot catch up with them.
-
-        Unless it must `finish`, even the first descent stops where it levels out with much of the data unexplained.
-        """
+    def run(self, start: Solve, known: list[Minimum]) -> Solving[Minimum | None]:
+        """Return a new minimum, the one of `known` to which the descent leads, or None if it cannot catch up."""
         ledger, dimension, first = self.ledger, len(start.latent), len(self.ledger.solves)
         if (joined := _joined(known, start, ledger.residuals([start])[0])) is not None:
             return joined
@@ -51,16 +49,13 @@ class Descent:
             newton = model.step(here.latent, model.residuals) if fresh else None
             if (joined := _joined(known, here, model.residuals, newton)) is not None:
                 return joined
-            arrived = promise < _ARRIVED * (dimension + 2) or radius < 0.3 * self.finest
+            arrived = promise < _ARRIVED * (dimension + 2) or radius < _BLURRED * self.finest
             arrived |= crashes >= _CRASHES and radius < float(model.gaussian.spreads[-1])
-            if best is not None:
-                hopeless = promise < _HOPE[fresh] * (model.above(best.model) - NEGLIGIBLE)
-            else:  # other starts come first
-                hopeless = not finish and promise < _HOPE[False] * here.cost and ledger.quality().lost
+            hopeless = best is not None and promise < _HOPE[fresh] * (model.above(best.model) - NEGLIGIBLE)
             if arrived and (fresh or (_TRUE_TO_PROMISE[0] < ratio < _TRUE_TO_PROMISE[1] and self._fits(here))):
                 return Minimum(model, stencil, True)
             if hopeless and fresh:
-                return None if best and here.cost > best.cost else self.latest
+                return None
             if not fresh and (arrived or hopeless or failures >= 3 + dimension // 6):
                 width = _STENCIL * float(model.gaussian.spreads[0])
                 model, stencil = yield from self._measure(here, width, risky=crashes > 1 or bool(known))

@@ -10,8 +10,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ...problem.priors.physical import jacobians, latent_or_nan
 from ...problem.priors.prior import extent
-from ...problem.priors.swaps import jacobians, latent_or_nan, likely_swaps, prior_rises
+from ...problem.priors.swaps import likely_swaps, prior_rises
 from ...solving.model import Solving
 from ..ledger import Ledger, Solve
 from .minimum import NEGLIGIBLE, Quadratic
@@ -21,6 +22,7 @@ _WORTH = 3  # of the solves so far, one in so many may go to the exchanges of ea
 _NEAR = 4.0  # a change of the outputs, in all and in units of the noise, that a mode's own draws can have
 _BACK = 0.3  # the share of the foretold change, or of that on the way, under which the outputs are coming back
 _STRAIGHT = 0.1  # the share by which they may miss the foretold change, and still be too straight to turn in the prior
+_AGAINST = -0.5  # a cosine; outputs that only go astray stay near 0
 _END = 2.5  # the latent value that stands for an end of the prior
 _ON_THE_WAY = 0.45  # not quite halfway, where two rates are equal and a model may divide by zero
 
@@ -44,7 +46,7 @@ class _Probe:
     @property
     def turned_back(self) -> bool:
         """Whether the outputs have moved against the slopes, as they do beyond a fold."""
-        return bool(self.change @ self.foretold < -0.5 * self.change.norm() * self.foretold.norm())
+        return bool(self.change @ self.foretold < _AGAINST * self.change.norm() * self.foretold.norm())
 
     @property
     def bent(self) -> bool:
@@ -71,7 +73,9 @@ class Images:
         probes = yield from self._probe(torch.cat([self._reflected(), self._exchanged(), self._with_ratios()]))
         single = [probe for probe in probes if (probe.place != self.place).sum() == 1]
         back = [probe for probe in probes if probe.left < _BACK * probe.expected]
-        found = [probe for probe in back if probe.left < _NEAR] + [probe for probe in single if probe.turned_back]
+        found = [probe for probe in back if probe.left < min(_NEAR, _BACK**2 * probe.expected)] + [
+            probe for probe in single if probe.turned_back
+        ]
         # Outputs that only level off also fall short of the slopes. Those that came back were farther on the way.
         unsure = [probe for probe in back if all(probe is not other for other in found)]
         ways = [self._between(probe.place) for probe in unsure]

@@ -11,8 +11,9 @@ from ...solving.model import Solving
 from ..ledger import Ledger, Solve
 
 NEGLIGIBLE = 8.0  # a minimum whose cost is this much above the best has no mass, unless it is far wider
-_TAIL = 1e-5  # the chance of a false alarm
 _PASS = 1.0  # how far above the higher of two minima the way between them may rise, in cost
+_CROSSINGS = 3  # solves that look for a pass
+_WORTH = 0.7  # the share of the way down to a pass that the slopes must promise, for another of them
 _AIM = 0.3  # a step that would land within this share of its distance to a minimum is taken to lead there
 
 
@@ -52,19 +53,6 @@ class Quadratic:
         newton = self.step(self.solve.latent, self.residuals)
         return 0.5 * float(self.gaussian.whiten(self.solve.latent + newton).square().sum())
 
-    @property
-    def held_back(self) -> bool:
-        """Whether the data alone would ask for a far better fit, which only the prior forbids."""
-        from scipy.special import fdtrc
-
-        residuals, dimension = self.weights.residuals(self.residuals), len(self.slopes)
-        _, values, span = torch.linalg.svd(self.weights(self.slopes).nan_to_num(0, 0, 0), full_matrices=False)
-        gain = float((span[values > 1e-12 * values[0]] @ residuals).square().sum())
-        freedom, left = len(residuals) - dimension, float(residuals.square().sum()) - gain
-        if freedom < 1 or not gain > max(left, 3 * dimension + 3):
-            return False
-        return bool(fdtrc(dimension, freedom, gain * freedom / dimension / max(left, 1e-300)) < _TAIL)
-
     def with_noise(self, likelihood: Likelihood) -> Gaussian:
         """Return the Gaussian over the parameters and the noise's latent variables, which it takes as independent."""
         curvatures, directions = likelihood.curvature(self.residuals, self.solve.noise)
@@ -98,7 +86,7 @@ class Minimum:
 
     Attributes:
         stencil: The solves from which the last slopes were measured.
-        settled: Whether it went all the way, and was not given up as hopeless.
+        settled: Whether it went all the way, before its steps or the budget ran out.
     """
 
     model: Quadratic
@@ -135,7 +123,7 @@ def connected(ledger: Ledger, low: Minimum, high: Minimum) -> Solving[bool]:
     point = model.solve.latent + chord / 2
     # Halfway is meant in the posterior's metric.
     normal = model.gaussian.directions @ (chord @ model.gaussian.directions / model.gaussian.spreads**2)
-    for _ in range(3):
+    for _ in range(_CROSSINGS):
         (solve,) = yield from ledger.solve(point[None])
         if not solve.usable_beside(model.solve):
             return False
@@ -144,7 +132,7 @@ def connected(ledger: Ledger, low: Minimum, high: Minimum) -> Solving[bool]:
         step = model.step(point, ledger.residuals([solve])[0])
         step = step - chord * (step @ normal) / (chord @ normal)
         gain = 0.5 * float(model.gaussian.whiten(model.solve.latent + step).square().sum())
-        if not gain > 0.7 * (solve.cost - high.cost - _PASS):
+        if not gain > _WORTH * (solve.cost - high.cost - _PASS):
             return False
         point = point + step
     return False

@@ -59,7 +59,6 @@ class Search:
         self._guesses, self._blind = guesses, BlindStarts(ledger, random)
         self._leads = isolated(ledger.solves, self._margin)  # starts that there is a reason to try
         self._most = max(least, _MOST_STARTS + len(guesses))
-        self._resumed = False
 
     @property
     def best(self) -> Minimum:
@@ -97,22 +96,14 @@ class Search:
 
     @property
     def finished(self) -> bool:
-        return bool(self.basins) and self._enough and (self.best.settled or self._resumed)
-
-    @property
-    def _enough(self) -> bool:
+        if not self.basins:
+            return False
         sure = not self._leads and len(self.tried) >= self.least
         sure = sure and stopping.is_enough(self.missed, len(self.ledger.solves))
         return not self.overtaken and (sure or len(self.tried) >= self._most)
 
     def descend(self) -> Solving[None]:
         """Make one descent."""
-        if self.basins and self._enough:  # nothing better was found, so the best is followed to its bottom
-            basin, self._resumed = min(self.basins, key=lambda basin: basin.minimum.cost), True
-            found = yield from self.descent.run(basin.minimum.model.solve, [], finish=True)
-            basin.minimum = found or basin.minimum
-            self.basins.sort(key=lambda basin: -basin.minimum.log_mass)
-            return
         start, counts = yield from self._start()
         if not self.basins:
             self.roughness = yield from measure_roughness(self.ledger, start, self.random)

@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from ...problem.priors.swaps import is_of_terms, log_prior, swapped, within
+from ...problem.priors.physical import log_prior
+from ...problem.priors.swaps import is_of_terms, swapped, within
 from ...solving.model import Solving
 from ..ledger import Ledger
 from .minimum import Quadratic

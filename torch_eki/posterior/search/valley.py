@@ -9,7 +9,7 @@ from ..ledger import Ledger, Solve
 
 _LENGTH, _REACH = 1.5, 3.0  # the kernel's length and the farthest solve used, in units of the distance covered
 _SOLVES = 3  # the most that are used, a parameter
-_ITERATIONS = 6
+_ITERATIONS = 6  # of Levenberg-Marquardt on the fit, which is too rough to be worth more
 
 
 class Valley:

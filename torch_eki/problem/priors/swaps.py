@@ -6,14 +6,13 @@ import math
 import torch
 from torch import Tensor
 
+from .physical import latent_or_nan
 from .prior import Prior
 
 SAME = 1.0  # outputs that differ by less, in all and in units of the noise, are the same
 _MOST_PAIRS = 4  # the parameters of a term
 _BEAM = 60  # the likeliest exchanges of each size, from which the larger ones are built
 _PLAUSIBLE = 10.0  # the rise of the prior's cost that a part of an exchange may bring
-_RULED_OUT = 7.0  # a latent value that only the end of a prior gives
-_STEP = 1e-3  # of the differences in the prior's map
 
 
 def likely_swaps(prior: Prior, latent: Tensor, spreads: Tensor, rise: float) -> tuple[list[list[int]], Tensor]:
@@ -60,28 +59,6 @@ def swapped(prior: Prior, latent: Tensor, orders: list[list[int]]) -> Tensor:
     """Return the (orders, parameters) latent points of a (parameters,) one with its physical values permuted."""
     columns = latent.new_tensor(orders, dtype=torch.long).view(-1, len(latent))
     return latent_or_nan(prior, prior.to_physical(latent[None])[0][columns])
-
-
-def latent_or_nan(prior: Prior, places: Tensor) -> Tensor:
-    """Map (n, parameters) physical `places` to latent points. One that the prior rules out becomes NaN."""
-    if not len(places):
-        return places
-    latent = prior.to_latent(places)
-    return latent.where((latent.abs() < _RULED_OUT).all(1, keepdim=True), math.nan)
-
-
-def jacobians(prior: Prior, latent: Tensor) -> Tensor:
-    """Return the (n, latent, physical) derivatives of the prior's map at (n, parameters) `latent` points."""
-    steps = torch.diag(torch.full_like(latent[0], _STEP))
-    ahead, behind = (prior.to_physical((latent[:, None] + side * steps).flatten(0, 1)) for side in (1, -1))
-    return ((ahead - behind) / (2 * _STEP)).view(len(latent), *steps.shape)
-
-
-def log_prior(prior: Prior, places: Tensor) -> Tensor:
-    """Return the (n,) log prior density of (n, parameters) physical `places`, up to a constant."""
-    latent = latent_or_nan(prior, places)
-    volumes = torch.linalg.slogdet(jacobians(prior, latent.nan_to_num())).logabsdet
-    return (-0.5 * latent.square().sum(1) - volumes).nan_to_num(-math.inf, -math.inf, -math.inf)
 
 
 def within(points: Tensor, center: Tensor, spreads: Tensor) -> Tensor:

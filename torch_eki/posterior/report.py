@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from ...checks.finding import counted
-from .search import Search
+from ..checks.finding import counted
+from .search.search import Search
 
 _LISTED = 10  # basins; the rest have no mass
 
