@@ -10,7 +10,6 @@ from .finding import Finding, define
 
 _DRAWS, _REACH = 2, 0.5  # at which the two are compared, in prior deviations from the centre
 _UNRELATED = 0.8  # what the cheap model misses of the true one's changes; no model at all would miss 1
-_DEAREST = 0.3  # a cost from which searching the cheap model and then correcting it saves nothing
 _FAILING = 0.02  # a share of failed solves that is worth a word
 
 
@@ -22,13 +21,17 @@ class Screening(NamedTuple):
     objection: Finding | None
 
 
-def screen(model: TrueModel, random: RandomStream, batch: int) -> Solving[Screening]:
-    """Compare how the two models change between the prior's centre and a few draws. An offset does not count."""
+def screen(model: TrueModel, random: RandomStream, batch: int, break_even: float) -> Solving[Screening]:
+    """Compare how the two models change between the prior's centre and a few draws. An offset does not count.
+
+    Args:
+        break_even: The cost from which the caller's cheap solves would outweigh the true ones that they save.
+    """
     problem = model.problem
     latent = _REACH * random.normal(1 + _DRAWS + -(1 + _DRAWS) % batch, problem.prior.dimension)
     latent[0] = 0
-    if problem.low_fidelity_cost >= _DEAREST:
-        objection = Finding("low_fidelity_unused", problem.low_fidelity_cost, _DEAREST, "cost")
+    if problem.low_fidelity_cost >= break_even:
+        objection = Finding("low_fidelity_unused", problem.low_fidelity_cost, break_even, "cost")
         return Screening(latent[:0], problem.observations[None][:0], objection)
     cheap = problem.residuals((yield from model.solve_low_fidelity(latent)))
     outputs = (yield from model.solve(latent))[0]

@@ -24,6 +24,8 @@ from .base import Predictor
 from .pc import PC, POINTS_PER_TERM, ChaosPredictor, solve_design
 from .surrogate import relative_error
 
+_BREAK_EVEN = 0.3  # a low fidelity is solved for every member, and the polynomial costs about this share of that
+
 
 @dataclass(frozen=True)
 class AMPC(PC):
@@ -93,7 +95,7 @@ class _CorrectedPredictor(Predictor):
         return _AdaptivePredictor(self.method, self.model, self.random)
 
     def prepare(self, state: State) -> Solving[None]:
-        if objection := (yield from screen(self.model, self.random, 1)).objection:
+        if objection := (yield from screen(self.model, self.random, 1, _BREAK_EVEN)).objection:
             self._objection = asdict(objection)
             yield from self._instead.prepare(state)
 

@@ -64,17 +64,6 @@ def modes_left(left_out: float, rare: int) -> Finding | None:
     return None
 
 
-def failing_region(share: float, cause: str | None) -> Finding | None:
-    """Report the `share` of the posterior where the model fails. Unlike an emulator, the chains know its exact edge."""
-    if share < _MATTERS:
-        return None
-    text = (
-        f"The model fails in a region that holds about {share:.0%} of the posterior, and the draws leave it out. "
-        f"Mend the model, or end the prior there. First cause: {cause}"
-    )
-    return Finding("failing_region", share, _MATTERS, details={"cause": cause}, text=text)
-
-
 def _remedy(found: Finding) -> str:
     return "Raise budget." if found.details["cut_short"] else f"{_REWRITE}, or give a larger budget."
 

@@ -19,6 +19,7 @@ from ...sampling import hmc, metric
 from ...sampling.hmc import Chains
 from ...sampling.metric import Metric
 from ...solving.model import Solving, TrueModel
+from ..findings import failing_region
 from ..outcome import Outcome, Progress
 from ..settings import Posterior
 from . import findings
@@ -242,7 +243,7 @@ class Hamiltonian:
         names = (*problem.prior.names, *(problem.noise.unknowns.names if problem.noise.unknowns else ()))
         unconverged = findings.unconverged(self.worth, r_hat, sizes, names, by_chain, stop == StopReason.BUDGET)
         doubts = [unconverged, findings.divergences(tally), findings.modes_left(*self.search)]
-        failing = findings.failing_region(min(cut, tally.failed / tally.total), self.model.first_cause)
+        failing = failing_region(min(cut, tally.failed / tally.total), self.model.first_cause)
 
         points, density = trace.spread_out(self.method.draws, self.random)
         outputs = outputs[problem.observed(outputs).sum(1).isfinite()]

@@ -39,6 +39,7 @@ _SETTLING_STEPS = 4  # that bring the centre to the mean before slopes are measu
 _MOVED = 0.6  # a staleness from which the pairs so far belong to another place
 _TOO_WIDE = 2.0  # their variance over the answer's, from which they overstate its curvature too much
 _MOST_ROUNDS = 30
+_BREAK_EVEN = 0.5  # a low fidelity saves about half of the true solves, for about as many cheap ones as there were
 _MOST_SCALARS = 6  # those whose volume shift is measured, at five solves each
 _FARTHEST = 1.5  # deviations, beyond which a first-order shift means nothing
 _USUAL_ROUNDS, _DEAR = 4, 1000  # for the cost that is stated beforehand; from this many solves it is a logged warning
@@ -136,7 +137,7 @@ class Linearized:
         problem, modes, start, objection = self.problem, self.modes, None, None
         if not isinstance(self.model, Cheap):
             if problem.low_fidelity is not None:
-                objection = (yield from screen(self.model, random, self.method.batch)).objection
+                objection = (yield from screen(self.model, random, self.method.batch, _BREAK_EVEN)).objection
                 start = None if objection else (yield from self._cheap_answer())
                 objection = objection or (None if start else Finding("low_fidelity_unused", subject="failed"))
             if start is None:

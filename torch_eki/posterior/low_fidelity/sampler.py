@@ -31,6 +31,7 @@ _LEAST_TESTS = 5  # fresh solves a mode: an error of twice the tolerance then pa
 _MOST_ROUNDS, _PATIENCE = 12, 3  # within the latter of which the error must halve
 _TRUSTED = 3.0  # times the distance of its solves; farther out a correction levels off
 _SMOOTHING_SOLVES, _WIDER = 50, 1.5  # cheap ones, beside ten a parameter, at draws this much wider than the answer
+_BREAK_EVEN = 0.16  # a run saves about 0.8 of the true solves, for about five times as many cheap ones
 _MOST_RIVALS = 3  # basins without mass that get a true solve; each costs one
 _CONTENDS = 4.0  # a misfit that exceeds the best by this, in quadrature, leaves a basin exp(-8) of the mass
 _NUDGE = 0.02  # of the way to the mean: a solve that failed by chance succeeds so close by
@@ -126,7 +127,7 @@ class MultiFidelity:
         if not state.screened:
             state.screened, (latent, outputs, objection) = (
                 True,
-                (yield from screen(self.model, random, self.method.batch)),
+                (yield from screen(self.model, random, self.method.batch, _BREAK_EVEN)),
             )
             self._keep(state, latent, outputs)
             if self.method.solves is not None:
