@@ -20,6 +20,7 @@ import numpy as np
 import torch_eki as eki
 
 TUTORIAL = Path(__file__).resolve().parents[2] / "docs" / "tutorial" / "modflow"
+LEAN = ("figures=false", "checkpoint=false", "problem.candidates=null", "+problem.forecast.solves=100")
 SIDE, SPACING, LENGTH = 24, 100, 600
 TIMES = (1.0485, 1.1357, 1.2927, 1.5754, 2.0842, 3)
 ROWS = [
@@ -95,7 +96,7 @@ def main():
         with tempfile.TemporaryDirectory() as scratch:
             folder = Path(shutil.copytree(TUTORIAL, scratch, dirs_exist_ok=True))
             truth, forecasts = write_case(folder, seed)
-            settings = ["hydra.run.dir=run", f"seed={seed}", "figures=false", "checkpoint=false", *options.overrides]
+            settings = ["hydra.run.dir=run", f"seed={seed}", *LEAN, *options.overrides]
             command = [sys.executable, "-m", "torch_eki", "aquifer.yaml", *settings]
             subprocess.run(command, cwd=folder, check=True, stdout=subprocess.DEVNULL)
             result, held, foreseen = score(folder / "run", truth, forecasts)
