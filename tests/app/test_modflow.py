@@ -8,7 +8,7 @@ import sys
 
 import numpy as np
 import pytest
-from cases import TUTORIAL
+from cases import ROOT, TUTORIAL
 from jobs import table
 
 import torch_eki as eki
@@ -40,14 +40,14 @@ def change(path, old, new):
 def test_a_mistake_gets_a_clear_error_by_the_first_solve(cli, case, file, old, new, message):
     change(case / file, old, new)
     with pytest.raises(SystemExit, match=message):
-        cli("aquifer.yaml", "hydra.run.dir=run", "method=direct")
+        cli("aquifer.yaml", "hydra.run.dir=run")
     assert len(list(case.glob("run/members/*"))) <= 1
 
 
 def test_modflows_own_complaint_is_shown(cli, case):
     (case / "fine/mfsim.nam").unlink()
     with pytest.raises(SystemExit, match="mfsim.nam is not present"):
-        cli("check", "aquifer.yaml", "method=direct")
+        cli("check", "aquifer.yaml")
 
 
 def set_up_for_pest(case, cells=True):
@@ -98,3 +98,22 @@ def test_the_same_model_runs_from_the_control_file_that_pstfrom_writes(cli, case
     found = {re.search("usecol:([^_]+)", row["name"])[1]: float(row["fit"]) for row in table("run/fit.csv")}
     assert found == pytest.approx({row[0]: value for row, value in expected.items() if row[2] == 1}, rel=1e-5)
     assert [len(row) for row in table("run/aquifer.par.csv")] == [577] * len(result.ensemble)
+
+
+def test_the_tutorial_ends_with_maps_a_forecast_and_the_next_well(cli, case):
+    page = (ROOT / "docs/modflow.md").read_text()
+    assert f"```yaml\n{(case / 'aquifer.yaml').read_text()}```" in page
+    for line in re.findall(r"^torch-eki (.*)", page, re.MULTILINE):
+        cli(*shlex.split(line))
+    run, (truth, forecasts) = case / "outputs/aquifer", modflow_truths.write_case(case, 0)
+    assert table(case / "obs.csv") == table(TUTORIAL / "modflow/obs.csv")
+    result, held, _ = modflow_truths.score(run, truth, forecasts)
+    assert (result.warnings, result.low_fidelity_evaluations > 0) == ((), True)
+    assert 0.8 < held.mean() < 0.98
+    errors = np.log(truth[:-2] / np.stack([result.estimate[:-2].numpy(), np.full(576, 10)])).std(1)
+    assert errors[0] < 0.85 * errors[1]  # that of the prior's median
+    for row, value in zip(table(run / "forecast.csv"), forecasts, strict=True):
+        assert abs(float(row["q50"]) - value) < float(row["q95"]) - float(row["q05"])
+    (best,) = [row for row in table(run / "candidates.csv") if row["pick"]]
+    assert float(best["y"]) < 1000  # in the south, as the supply well is
+    assert all((run / name).is_file() for name in ("map_k.png", "forecast.png", "candidates.png"))
