@@ -99,11 +99,11 @@ class Patch:
             if _drifts(points, found.points) and found.evidence > self.particles.evidence - TOLERANCE:
                 self._adopt(found)
         if self.region.failed:
-            whole = self.sample(PARTICLES, _ROUND, walled=False).points[:, : self.dimension]
-            odds, rows = self.region.odds(whole).sort(descending=True)
+            latent = self.sample(PARTICLES, _ROUND, walled=False).points[:, : self.dimension]
+            odds, rows = self.region.odds(latent).sort(descending=True)
             self.cut = float((odds < 0).double().mean())
             # Beyond the edge, only as much mass matters as lies within it.
-            self._beyond = whole[rows[odds < 0][: round(PARTICLES * max(1 - self.cut, _NEAREST))]]
+            self._beyond = latent[rows[odds < 0][: round(PARTICLES * max(1 - self.cut, _NEAREST))]]
 
     def _adopt(self, particles: smc.Particles) -> None:
         if self.errors and _drifts(self.particles.points, particles.points):
