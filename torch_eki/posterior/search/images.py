@@ -15,7 +15,7 @@ from ...problem.priors.prior import extent
 from ...problem.priors.swaps import likely_swaps, prior_rises
 from ...solving.model import Solving
 from ..ledger import Ledger, Solve
-from .minimum import NEGLIGIBLE, Quadratic
+from .minimum import LIGHT, NEGLIGIBLE, Quadratic
 
 _MOST = 8  # images of each kind, the likeliest under the prior; that is all the pairs of four parameters, and more
 _WORTH = 3  # of the solves so far, one in so many may go to the exchanges of each size, since descents are dear there
@@ -116,7 +116,7 @@ class Images:
         (a, b, c), places = triples.view(-1, 3).T, self.place.repeat(len(triples), 1)
         places.scatter_(1, torch.stack([a, c], 1), self.place[b, None] / self.place[torch.stack([c, a], 1)])
         rises, rows = self._rises(places).sort()
-        return places[rows[rises < NEGLIGIBLE][:_MOST]]
+        return places[rows[rises < LIGHT][:_MOST]]
 
     def _rises(self, places: Tensor) -> Tensor:
         return prior_rises(latent_or_nan(self.prior, places), self.latent, self.model.spreads)

@@ -10,6 +10,7 @@ from ...sampling.gaussian import Gaussian
 from ...solving.model import Solving
 from ..ledger import Ledger, Solve
 
+LIGHT = 5.3  # a mode this far below the heaviest in log mass has 0.5 % of it, and moves no quantile
 NEGLIGIBLE = 8.0  # a minimum whose cost is this much above the best has no mass, unless it is far wider
 _PASS = 1.0  # how far above the higher of two minima the way between them may rise, in cost
 _CROSSINGS = 3  # solves that look for a pass

@@ -12,14 +12,13 @@ from ..roughness import Roughness, measure_roughness
 from . import stopping
 from .descent import Descent
 from .images import Images
-from .minimum import NEGLIGIBLE, Minimum, connected
+from .minimum import LIGHT, NEGLIGIBLE, Minimum, connected
 from .starts import BlindStarts, isolated
 from .symmetry import Symmetry
 
 MOST_MODES = 8  # each has its own emulator and test
 _MOST_STARTS = 40  # enough for the stopping rule if one start in six reaches a mode
 _NOISY, _FEW_STARTS = 0.5, 6  # a model's own noise, over the data's, from which every start ends in a ripple
-_LIGHT = math.log(200)  # a mode with less than this share of the heaviest's mass moves no quantile
 _OVERTAKEN = 3.0, 0.2  # a cost, and one a parameter: a descent stops well within their sum of its basin's bottom
 _UNSEEN = 0.9  # a spread, in prior deviations, along which the slopes say next to nothing
 
@@ -67,7 +66,7 @@ class Search:
     @property
     def modes(self) -> list[Basin]:
         """The basins that may carry mass."""
-        return [basin for basin in self.basins if basin.minimum.log_mass > self.basins[0].minimum.log_mass - _LIGHT]
+        return [basin for basin in self.basins if basin.minimum.log_mass > self.basins[0].minimum.log_mass - LIGHT]
 
     @property
     def rugged(self) -> bool:

@@ -4,7 +4,7 @@
 # image reveals. A rival basin, or a fit that the noise does not vouch for, makes it as likely as not.
 SMOOTH, RUGGED = 0.1, 1.0
 _ENOUGH = 0.025  # the chance of a missed mode at which the search stops
-_CHEAP = 25  # solves; a search that has cost fewer can afford to halve that chance once more
+_CHEAP = 15  # solves; a search that has cost fewer can afford to halve that chance once more
 DOUBTFUL = 0.2  # the chance from which a search that was cut short is reported
 
 
