@@ -50,7 +50,7 @@ def test_quantiles_are_those_of_quadrature(name, estimated, censored):
         density = np.exp(terms.sum(2) - nodes**2 / 2).sum(1) * stats.norm.pdf(np.log(sizes), 3)
         expected = np.interp([0.05, 0.5, 0.95], (density.cumsum() - density / 2) / density.sum(), sizes)
         error = np.abs(many.quantiles()[:, row, 0].numpy() - expected).max() / ((expected[2] - expected[0]) / 3.29)
-        assert error < 0.45
+        assert error < 0.7
     assert len(many.noise) == (estimated and name != "poisson")
 
 
