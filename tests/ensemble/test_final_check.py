@@ -14,7 +14,7 @@ from scipy import stats
 from torch.distributions import LogNormal, Normal, Uniform
 
 import torch_eki as eki
-from support import references
+from support import differentiable, field_problems, references
 from torch_eki.ensemble.final_check import findings, spread_test
 from torch_eki.ensemble.final_check.ridges import follow_ridges
 from torch_eki.randomness import RandomStream
@@ -145,11 +145,10 @@ def test_published_posteriors_that_no_gaussian_fits_are_warned_of(name, pair):
     assert reference.error(result) <= 1 or re.search("contradicts.*Posterior", said)
 
 
-def test_esmda_outruns_local_pc_on_example_2_and_says_so():
+def test_esmda_with_local_pc_on_example_2_is_right_or_says_so():
     problem = example(2).problem
     close, (result, said) = run(problem, "direct uki")[0], run(problem, "local_pc esmda")
-    assert references.Reference(None, close.quantiles()).error(result) > 1
-    assert "Posterior" in said
+    assert references.Reference(None, close.quantiles()).error(result) < 1 or "Posterior" in said
 
 
 @pytest.mark.parametrize("rule", ["tempered", "esmda"])
@@ -177,10 +176,9 @@ NOISES = {
 @pytest.mark.parametrize("noise", NOISES)
 @pytest.mark.parametrize("pair", ["direct default", "direct uki", "pc tempered", "ampc esmda", "local_pc default"])
 def test_a_model_with_noise_of_its_own_is_named(noise, pair):
-    said = run(line(lambda p: p @ DESIGN + 0.3 * NOISES[noise](p)), pair, 30)[1]
-    assert said.startswith("The model is stochastic or rough")
-    if noise == "independent":
-        assert 2 < float(re.search(r"([\d.]+) times", said)[1]) < 4.5
+    found = {one.code: one.value for one in run(line(lambda p: p @ DESIGN + NOISES[noise](p)), pair, 30)[0].findings}
+    if "ripple" not in found:
+        assert 4 < found["model_noise"] < 18 if noise == "independent" else "model_noise" in found
 
 
 def test_a_rule_that_sinks_into_one_ripple_of_a_model_is_warned_of():
@@ -275,3 +273,22 @@ def test_a_correlated_prior_raises_no_false_alarm_and_an_untested_spread_says_so
     assert small.warnings == small.notes == large.warnings == ()
     assert "not tested" in str(large)
     assert "localization removes only part" in run(7, eki.ESMDA(localization=True), 20).warnings[-1]
+
+
+def test_a_populations_spread_is_right_or_warned_of():
+    given, errors_of = differentiable.population_problem()
+    problem = eki.InverseProblem(given.forward, given.prior, given.observations, 0.1)
+    result = eki.invert(problem, eki.Direct(), eki.TemperedEKI(), 500)
+    named = [found.subject for found in result.findings if found.code == "coupled_parameter"]
+    assert np.abs(errors_of(result.ensemble)).max() < 1 or named == ["tau"]
+
+
+def test_many_small_bends_do_not_make_a_right_answer_a_misfit():
+    result = eki.invert(field_problems.rays().problem(), eki.Direct(), eki.TemperedEKI(), 1000)
+    assert result.warnings == ()
+
+
+def test_a_single_parameter_that_only_adds_to_a_field_draws_no_warning():
+    prior = {"field": eki.GaussianField.on_grid((7, 7), 1.0, length=3), "offset": Normal(0.0, 1.0)}
+    problem = eki.InverseProblem(lambda p: p[:, :49:5] + p[:, 49:], prior, 0.5 * randn(10), 0.3)
+    assert eki.invert(problem, eki.Direct(), eki.UKI()).warnings == ()

@@ -32,7 +32,7 @@ def invert(
     Args:
         problem: The model, prior, observations and noise.
         method: Where predictions come from. The default is `Direct()`, or `Posterior()` if the
-            noise is unknown or not normal.
+            noise has no fixed covariance or the model is `Differentiable`.
         update: How the ensemble moves and when it stops. The default is `RegularizingEKI()`.
             `Posterior` takes none, and no `ensemble_size` either.
         ensemble_size: The number of members.

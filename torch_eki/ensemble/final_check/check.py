@@ -21,7 +21,8 @@ from ..methods.surrogate import SurrogatePredictor
 from ..updates.base import UpdateRule
 from ..updates.state import Step
 from . import findings
-from .spread_test import SpreadTest, Verdict, comparable
+from .mirrored_pairs import mirrored_pairs
+from .spread_test import MOST_PARAMETERS, SpreadTest, Verdict, comparable
 
 _UNEXPLAINED = 0.15  # of the noise: if fits miss the true solves by more, the model may have noise of its own
 _NUDGE, _PLACES = 3e-3, (1, -1, 2, -2)  # a step that changes the outputs by this share of the noise, and its multiples
@@ -37,7 +38,7 @@ _UNTESTED = (
 
 
 class FinalCheck:
-    """The true model is asked for the estimate, for at most six points of its spread, and about its own roughness.
+    """The true model is asked for the estimate, for a few points of its spread, and about its own roughness.
 
     Args:
         step: The last step.
@@ -65,13 +66,18 @@ class FinalCheck:
         whitened = problem.noise.whiten_(problem.observed(self.anomalies).clone())
         collapse = findings.collapsed(self.answer, whitened)
         unfinished = findings.unfinished(self.step.stop, self.target, self.model.evaluations)
+        untested = self.target is None and not (collapse or unfinished or comparable(self.answer))
         if prediction is None:
             prediction, groups = torch.full_like(problem.observations, math.nan), {}
             found = [Finding("failed_at_estimate"), unfinished, findings.outlying_solves(self.model)]
         else:
-            fit = Fit.at(problem, prediction)
-            found, groups = (yield from self._findings(fit, prediction, unfinished)), fit.by_group
-        untested = self.target is None and not (collapse or unfinished or comparable(self.answer))
+            fit, coupled = Fit.at(problem, prediction), None
+            groups = fit.by_group
+            if untested and problem.prior.dimension > MOST_PARAMETERS:
+                expected, coupled = yield from mirrored_pairs(problem, self._solve, self.answer, self.random)
+                if expected is not None and problem.misfit(expected) < problem.misfit(prediction):
+                    fit = Fit.at(problem, expected)
+            found = [*(yield from self._findings(fit, prediction, unfinished)), coupled]
         if untested and not self.exact:
             found.append(findings.few_members(self.answer, whitened, self.localized))
         own, reported = self.predictor._reported()

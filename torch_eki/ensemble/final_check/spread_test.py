@@ -20,7 +20,7 @@ from ...sampling.gaussian import Gaussian
 from ...solving.model import Solving
 from .emulator import Emulator, condensed, correction, emulate, main_axes, nearest, sample
 
-_MOST_PARAMETERS = 40  # beyond, the sampler's own error would pass for the answer's
+MOST_PARAMETERS = 40  # beyond, the sampler's own error would pass for the answer's
 LEVELS = (0.05, 0.5, 0.95)
 _SCORES = (-1.645, 0.0, 1.645)
 _REACH = 2.0  # of the first solves, in standard deviations: just beyond the quantiles that are reported
@@ -300,7 +300,7 @@ class SpreadTest:
 
 def comparable(answer: Tensor) -> bool:
     """Say whether a (samples, parameters) `answer` can be compared with a sampled posterior."""
-    return answer.shape[1] < min(len(answer), _MOST_PARAMETERS + 1)
+    return answer.shape[1] < min(len(answer), MOST_PARAMETERS + 1)
 
 
 def _share(value: float, low: float, high: float) -> float:
