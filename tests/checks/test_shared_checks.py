@@ -98,10 +98,20 @@ def test_stating_the_correlation_ends_the_warning_and_gives_the_exact_error_bars
     ]
     noise = eki.NormalNoise("estimate", correlation_time="estimate")
     result = eki.invert(eki.InverseProblem(lambda p: p @ design.T, prior, data, noise=noise), eki.Posterior(draws=1000))
-    low, high = result.quantiles([0.16, 0.84])
-    right = (design.T @ torch.linalg.solve(cov, design)).inverse().diagonal().sqrt()
+    # Under these wide priors, the parameters and the level integrate out in closed form at each correlation time.
+    logs, laws = [], []
+    for time in torch.logspace(-1, np.log10(199), 40):
+        precision = (-(steps[:, None] - steps).abs().double() / time).exp().inverse()
+        information = design.T @ precision @ design
+        mean = torch.linalg.solve(information, design.T @ precision @ data)
+        left = (data - design @ mean) @ precision @ (data - design @ mean)
+        logs.append((precision.logdet() - information.logdet() - 198 * left.log()) / 2)
+        laws.append(stats.t(198, mean, (left / 198 * information.inverse().diagonal()).sqrt()))
+    below = sum(
+        float(w) * law.cdf(result.quantiles()) for w, law in zip(torch.stack(logs).softmax(0), laws, strict=True)
+    )
     assert result.warnings == ()
-    assert ((high - low) / 2 / right).log().abs().max() < np.log(2.5)
+    assert np.abs(stats.norm.ppf(below) - [[-1.645], [0], [1.645]]).max() < 0.4
 
 
 def test_a_warning_names_a_row_by_its_group():

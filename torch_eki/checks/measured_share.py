@@ -6,7 +6,7 @@ from torch import Tensor
 from .finding import Finding, define
 from .fit import Fit
 
-_BIASED = 0.5  # standard deviations
+BIASED = 0.5  # standard deviations
 _EXACT = 1e-5  # error bars that follow a formula of the data do so up to rounding, and measured ones never do
 _FEWEST = 5  # distinct values, of which three determine the formula
 
@@ -23,15 +23,15 @@ def measured_share(fit: Fit, anomalies: Tensor) -> Finding | None:
     rows, shift = noise.rows, torch.zeros_like(fit.outputs)
     for group in rows.group[fit.known].unique().tolist():
         where = (rows.group == group) & (rows.data != 0)
-        shift[where] = -_variance_slopes(rows.data[where], noise.factor[where] ** 2)
+        shift[where] = -variance_slopes(rows.data[where], noise.factor[where] ** 2)
     bias = float((anomalies @ fit.whiten(_among_all(fit, shift))[0]).norm())
-    if not bias > _BIASED:
+    if not bias > BIASED:
         return None
     share = float((noise.factor / rows.data.abs())[shift != 0].median())
-    return Finding("measured_share", bias, _BIASED, "relative", {"share": share})
+    return Finding("measured_share", bias, BIASED, "relative", {"share": share})
 
 
-def _variance_slopes(data: Tensor, variances: Tensor) -> Tensor:
+def variance_slopes(data: Tensor, variances: Tensor) -> Tensor:
     """Return the (m,) slopes of `variances` that are a quadratic in the size of the (m,) `data`; zeros otherwise."""
     if len((sizes := data.abs()).unique()) < _FEWEST:
         return torch.zeros_like(data)

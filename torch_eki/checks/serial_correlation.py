@@ -10,7 +10,7 @@ from .fit import Fit
 _CHANCE = 4e-3  # that independent noise shows so large a correlation, of either sign
 # The true spread over the reported one. Error bars of half the right size must be caught, and since the fit takes up
 # part of the streaks, the estimate of that factor 2 runs low.
-_TOO_NARROW = 1.75
+TOO_NARROW = 1.75
 _MOST_LAGS = 500
 
 
@@ -38,11 +38,11 @@ def serial_correlation(fit: Fit, anomalies: Tensor) -> Finding | None:
     _, shares, directions = torch.linalg.svd(anomalies.nan_to_num(0, 0, 0), full_matrices=False)
     shares, size = shares.clamp_max(1), float(fit.standard.square().mean().clamp_max(1))
     ratio, lag_one = max((_widening(size * c, shares, directions[:, order]), float(c[1:].max())) for c, order in found)
-    if not ratio > _TOO_NARROW:
+    if not ratio > TOO_NARROW:
         return None
     modelled, misfit = "correlation_time" in fit.problem.noise.known, bool(fit.unexplained[:-1].any())
     details = {"correlation": lag_one, "modelled": modelled, "misfit": misfit}
-    return Finding("serial_correlation", ratio, _TOO_NARROW, "correlation_time", details)
+    return Finding("serial_correlation", ratio, TOO_NARROW, "correlation_time", details)
 
 
 def _autocorrelation(residuals: Tensor) -> Tensor:

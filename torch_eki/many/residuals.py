@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..checks.measured_share import _variance_slopes
+from ..checks.measured_share import variance_slopes
 from ..checks.outlier import outlying
 from .columns import gram, pick, spread_out, where
 from .data import Data
@@ -86,7 +86,7 @@ def _formula(values: Tensor, std: Tensor, columns: int) -> Tensor | None:
         # Counts of 0 and 1 are usually given the same error bar, which is off the formula.
         usable = sizes.isfinite() & levels.isfinite() & (sizes != 0) & (levels > 0)
         sizes, levels = sizes[usable].abs(), levels[usable]
-        if len(sizes) and (levels != levels[0]).any() and (slopes := _variance_slopes(sizes, levels.square())).any():
+        if len(sizes) and (levels != levels[0]).any() and (slopes := variance_slopes(sizes, levels.square())).any():
             ends = torch.stack([sizes.argmin(), sizes.argmax()])
             terms[1, column] = pick(slopes, ends).diff()[0] / pick(sizes, ends).diff()[0]
             terms[0, column] = slopes[ends[0]] - terms[1, column] * sizes[ends[0]]

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from ..checks.finding import Verdicts
-from ..checks.measured_share import _BIASED
+from ..checks.measured_share import BIASED
 from ..checks.misfit import too_large, too_small
 from ..checks.prior_conflict import conflicting
-from ..checks.serial_correlation import _TOO_NARROW, correlated
+from ..checks.serial_correlation import TOO_NARROW, correlated
 from .faults import NUMBERS, REMARKS
 from .fit import Fit
 from .residuals import Residuals
@@ -39,10 +39,10 @@ def judge(fit: Fit, estimated: bool) -> Judgement:
     noise_left = judged & ~fit.exact
     # Streaks and bias come from the noise that there really is, which may be less than was stated.
     size, lag_one = (residuals.squares / (count - d).clamp_min(1)).clamp_max(1), residuals.lag_one
-    widened = noise_left & (size * (1 + lag_one) > _TOO_NARROW**2 * (1 - lag_one))
+    widened = noise_left & (size * (1 + lag_one) > TOO_NARROW**2 * (1 - lag_one))
     bias, total = size * fit.bias, len(count)
     checks = {  # the gravest comes last
-        "measured_share": Verdicts(judged & (bias > _BIASED), bias, torch.full_like(bias, _BIASED)),
+        "measured_share": Verdicts(judged & (bias > BIASED), bias, torch.full_like(bias, BIASED)),
         "prior_conflict": _discoveries(lambda n: conflicting(fit.mode.T, n), judged, total),
         "serial_correlation": _discoveries(lambda n: correlated(lag_one, count, n), widened, total),
         "outlier": Verdicts(noise_left & (residuals.largest > residuals.allowed), residuals.largest, residuals.allowed),
