@@ -97,12 +97,8 @@ def _check_gradient(problem: InverseProblem) -> None:
         return tested
 
     with torch.no_grad():
-        try:
-            request = next(asking := steps())
-            while True:
-                request = asking.send(answering.answer(model, request, None))
-        except StopIteration as end:
-            verdict = "is not contradicted by differences" if end.value else "could not be tested: the solves failed"
+        tested = answering.driven(model, steps())
+    verdict = "is not contradicted by differences" if tested else "could not be tested: the solves failed"
     log.info("Its gradient %s (%s).", verdict, counted(model.evaluations, "more solve"))
 
 
