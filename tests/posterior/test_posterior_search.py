@@ -124,6 +124,17 @@ def test_a_centre_where_the_slopes_vanish_by_symmetry_is_left():
     assert float((result.ensemble[:, 1] > 0).double().mean()) == pytest.approx(0.5, abs=0.1)
 
 
+@pytest.mark.parametrize("place", [0.51, 0.533, 0.56])
+def test_twins_on_both_sides_of_a_saddle_at_the_priors_centre_are_found(place):
+    def model(p):
+        return 1 - p[:, 1:] * (math.pi * p[:, :1] * torch.arange(1, 7)).sin() ** 2
+
+    data = model(double([[place, 0.11]]))[0] + 0.002 * randn(6)
+    problem = eki.InverseProblem(model, [Uniform(0.0, 1.0), Uniform(0.05, 0.3)], data, 0.002)
+    draws = eki.invert(problem, eki.Posterior(**QUICK)).ensemble
+    assert float((draws[:, 0] > 0.5).double().mean()) == pytest.approx(0.5, abs=0.1)
+
+
 @pytest.mark.skipif(not references.AVAILABLE, reason="the published data sets are absent")
 def test_two_arcs_that_can_trade_places_are_both_kept():
     """Its noise is estimated, and an emulator from the search's solves alone misjudges the second mode's mass."""

@@ -20,6 +20,7 @@ MOST_MODES = 8  # each has its own emulator and test
 _MOST_STARTS = 40  # enough for the stopping rule if one start in six reaches a mode
 _NOISY, _FEW_STARTS = 0.5, 6  # a model's own noise, over the data's, from which every start ends in a ripple
 _OVERTAKEN = 3.0, 0.2  # a cost, and one a parameter: a descent stops well within their sum of its basin's bottom
+_MOVED = 1.0  # a fall in a basin's cost that takes its minimum to another place, with other images
 _UNSEEN = 0.9  # a spread, in prior deviations, along which the slopes say next to nothing
 
 
@@ -28,12 +29,14 @@ class Basin:
     """Attributes:
     starts: How many ended here; `hits` of them were the first or blind, and so count for the stopping rule.
     trusted: Whether a descent that heads for the `minimum` may be cut short.
+    imaged: The cost of the minimum whose images were last tried.
     """
 
     minimum: Minimum
     starts: int = 0
     hits: int = 0
     trusted: bool = True
+    imaged: float = math.inf
 
 
 class Search:
@@ -116,8 +119,9 @@ class Search:
         basin.starts, basin.hits = basin.starts + 1, basin.hits + counts
         # Slopes can vanish at the prior's centre by symmetry, so that a descent stays on a saddle.
         basin.trusted = bool(start.latent.any() or basin.minimum.model.gaussian.spreads[0] < _UNSEEN)
-        new_mode = basin.starts == 1 and basin in self.modes[:MOST_MODES] and basin.minimum.settled
-        if new_mode and not self.ledger.quality().poor:
+        new = basin.minimum.cost < basin.imaged - _MOVED and basin.minimum.settled
+        if new and basin in self.modes[:MOST_MODES] and not self.ledger.quality().poor:
+            basin.imaged = basin.minimum.cost
             self._leads += yield from Images(self.ledger, basin.minimum.model).starts()
 
     def conclude(self) -> None:
