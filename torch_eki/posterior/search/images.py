@@ -23,6 +23,7 @@ _NEAR = 4.0  # a change of the outputs, in all and in units of the noise, that a
 _BACK = 0.3  # the share of the foretold change, or of that on the way, under which the outputs are coming back
 _STRAIGHT = 0.1  # the share by which they may miss the foretold change, and still be too straight to turn in the prior
 _AGAINST = -0.5  # a cosine; outputs that only go astray stay near 0
+_SECANT_STEPS = 4  # each about halves the distance, where the outputs level off
 _END = 2.5  # the latent value that stands for an end of the prior
 _ON_THE_WAY = 0.45  # not quite halfway, where two rates are equal and a model may divide by zero
 
@@ -47,6 +48,11 @@ class _Probe:
     def turned_back(self) -> bool:
         """Whether the outputs have moved against the slopes, as they do beyond a fold."""
         return bool(self.change @ self.foretold < _AGAINST * self.change.norm() * self.foretold.norm())
+
+    @property
+    def share(self) -> float:
+        """Of the foretold change: 1 next to the mode, about a half at a fold, 0 at the twin, and negative beyond."""
+        return float(self.change @ self.foretold / self.foretold.square().sum())
 
     @property
     def bent(self) -> bool:
@@ -89,7 +95,20 @@ class Images:
             passed = [at.get(tuple(way.tolist())) for way in ways]
             found += [probe for probe, way in zip(unsure, passed, strict=True) if way and probe.left < _BACK * way.left]
             found += [probe for end in outer if (probe := at.get(tuple(end.tolist()))) and probe.turned_back]
+        for row in range(len(found)):
+            found[row] = yield from self._narrowed(found[row])
         return sorted({probe.solve.index: probe.solve for probe in found}.values(), key=lambda solve: solve.cost)
+
+    def _narrowed(self, probe: _Probe) -> Solving[_Probe]:
+        """Close in on the twin by secant steps, since from far beyond it a descent cannot tell it from the mode."""
+        for _ in range(_SECANT_STEPS):
+            if (probe.place != self.place).sum() > 1 or not probe.turned_back or probe.share > -_BACK:
+                break
+            closer = yield from self._probe(self.place.lerp(probe.place, 1 / (1 - probe.share))[None])
+            if not closer or closer[0].share > _BACK:
+                break
+            probe = closer[0]
+        return probe
 
     def _reflected(self) -> Tensor:
         """Return (n, parameters) places with one parameter of the other sign, or else on the prior's other side."""
