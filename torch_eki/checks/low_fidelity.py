@@ -31,8 +31,8 @@ def screen(model: TrueModel, random: RandomStream, batch: int, break_even: float
     latent = _REACH * random.normal(1 + _DRAWS + -(1 + _DRAWS) % batch, problem.prior.dimension)
     latent[0] = 0
     if problem.low_fidelity_cost >= break_even:
-        objection = Finding("low_fidelity_unused", problem.low_fidelity_cost, break_even, "cost")
-        return Screening(latent[:0], problem.observations[None][:0], objection)
+        dear = Finding("low_fidelity_unused", problem.low_fidelity_cost, break_even, "cost")
+        return Screening(latent[:0], problem.observations[None][:0], dear)
     cheap = problem.residuals((yield from model.solve_low_fidelity(latent)))
     outputs = (yield from model.solve(latent))[0]
     true = problem.residuals(outputs)

@@ -31,7 +31,8 @@ class Modes:
         self._order = keys.log().round(decimals=4).sort(descending=True, stable=True).indices
         self.importance, self.required = torch.cat(shares)[self._order], int((keys == 2).sum())
 
-        columns, groups = [], []
+        columns: list[int] = []
+        groups: list[int] = []
         for start, block in self._blocks:
             # An irrational stride does not fall in step with a grid's rows.
             spread = (torch.arange(_WATCHED, device="cpu").double() * 0.6180339887 % 1 * block.size).long().unique()

@@ -156,7 +156,9 @@ class Linearized:
         )
         noise = start.noise if start else point.new_zeros(self.likelihood.unknowns)
         tested = problem.observations[None][:0]
-        return State(approximation, noise, point, tested, steps=steps, objection=objection and asdict(objection))
+        return State(
+            approximation, noise, point, tested, steps=steps, objection=asdict(objection) if objection else None
+        )
 
     def _cheap_answer(self) -> Solving[State | None]:
         """Make a whole run on the low fidelity. Returns its last state, or None if it gave no answer."""
