@@ -123,3 +123,11 @@ def test_a_coarse_grid_halves_the_cost_of_an_aquifer():
         (),
     )
     assert result.model_evaluations + 0.01 * result.low_fidelity_evaluations <= 200
+
+
+def test_a_network_keeps_its_own_precision_and_makes_posterior_the_default():
+    network, point = torch.nn.Linear(2, 12), double([2.4, 0.7])
+    network.weight.data = torch.func.jacrev(lambda p: decay(p[None])[0])(point).float()
+    network.bias.data = decay(point[None])[0].float() - network.weight.data @ point.float()
+    result = eki.invert(decay_problem(low_fidelity=network))
+    assert (error(result, KNOWN) < 0.5, result.low_fidelity_evaluations > 0) == (True, True)

@@ -187,6 +187,8 @@ def test_censored_counts_take_the_tail_below_and_above_their_limits():
     [
         (lambda: eki.CountNoise(), [1, -2, 3], "whole numbers of at least 0, got -2 at observation 1"),
         (lambda: eki.CountNoise(), [1, 2.5, 3], "whole numbers"),
+        (lambda: eki.Censored(eki.NormalNoise(1), [0, 0, 1]), [1, 2, np.nan], "must hold its limit, got NaN for 1"),
+        (lambda: eki.Censored(eki.NormalNoise(1), [1, 2]), [1, 2, 3], r"below must be .* got shape \(2,\)\.$"),
         (lambda: eki.NormalNoise(1, correlation_time=1, times=[0, 1, 1]), [1, 2, 3], "time 1 again"),
         (lambda: eki.NormalNoise(1, correlation_time=1, times=[0, np.nan, 1]), [1, 2, 3], "times must be finite"),
         (lambda: eki.NormalNoise(1, correlation_time="estimate", groups=[0, 1]), [1, 2], "two readings"),

@@ -58,7 +58,7 @@ class Comparison:
             return f"The data favour {best} over {second}, by odds of {_odds(lead)} to 1."
         why = f"odds under {_LEAST_ODDS:g} to 1 mean little"
         if lead >= math.log(_LEAST_ODDS) or second not in self.tied:
-            why = "the errors of the evidence are too large for the difference"
+            why = f"the errors of the evidence leave room for odds under {_LEAST_ODDS:g} to 1, which mean little"
         return f"{text.listed([best, *self.tied], 10)} cannot be told apart: {why}."
 
     def columns(self) -> dict[str, list[Any]]:

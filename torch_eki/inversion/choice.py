@@ -15,9 +15,10 @@ def choose_loop(
     model: TrueModel, method: Method | Posterior | None, update: UpdateRule | None, size: int, seed: int, keep: bool
 ) -> Loop:
     """Fill in the defaults, and refuse what does not go together. `size` and `keep` are those of the ensembles."""
-    noise = model.problem.noise
+    problem, noise = model.problem, model.problem.noise
     if method is None:
-        method = Direct() if (noise.fixed and not model.differentiable) or update is not None else Posterior()
+        plain = noise.fixed and not (model.differentiable or problem.prior.fields) and problem.low_fidelity is None
+        method = Direct() if plain or update is not None else Posterior()
     if isinstance(method, Posterior):
         if update is not None:
             raise ValueError(f"Posterior takes no update rule, got {update!r}. Leave update out.")

@@ -32,7 +32,7 @@ def invert(
     Args:
         problem: The model, prior, observations and noise.
         method: Where predictions come from. The default is `Direct()`, or `Posterior()` if the
-            noise has no fixed covariance or the model is `Differentiable`.
+            problem has a field, a low fidelity, a `Differentiable` model, or noise with no fixed covariance.
         update: How the ensemble moves and when it stops. The default is `RegularizingEKI()`.
             `Posterior` takes none, and no `ensemble_size` either.
         ensemble_size: The number of members.

@@ -8,7 +8,7 @@ import torch
 from ..arguments import check_integer
 from ..problem.noise.base import NoiseModel
 from ..problem.priors.prior import Prior, PriorLike
-from ..problem.problem import _placement
+from ..problem.problem import placement
 from ..simulators.base import MemberModel
 from ..simulators.function import Function
 from .data import Data, read
@@ -64,7 +64,7 @@ def invert_many(
     check_integer("max_draws", max_draws, 0)
     if 0 < max_draws < FEWEST_DRAWS:
         raise ValueError(f"max_draws must be 0 or at least {FEWEST_DRAWS}, got {max_draws}.")
-    dtype, device = _placement(observations, forward)
+    dtype, device = placement(observations, forward)
     scores, data = Scores(Prior(prior), device), read(observations, noise_std, noise, inputs, dtype, device)
     if isinstance(forward, Function):
         forward = forward.matched_with(data.axes[1:])

@@ -85,7 +85,7 @@ class InverseProblem:
             check_integer("batch_size", batch_size, 1)
         self.forward, self.batch_size, self.keywords = forward, batch_size, keywords
         self.low_fidelity, self.low_fidelity_cost = low_fidelity, float(low_fidelity_cost)
-        self.dtype, self.model_device = _placement(observations, forward)
+        self.dtype, self.model_device = placement(observations, forward)
         self.device = self.model_device if algebra_device is None else as_device("algebra_device", algebra_device)
         self.prior = Prior(prior).to(self.device)
 
@@ -140,7 +140,8 @@ class InverseProblem:
         return self.prior.to_physical(latent, self.dtype)
 
 
-def _placement(observations: Any, forward: Any) -> tuple[torch.dtype, torch.device]:
+def placement(observations: Any, forward: Any) -> tuple[torch.dtype, torch.device]:
+    """Return the dtype and device of a model's inputs: those of its weights, or else of the `observations`."""
     weights, buffers = ([*forward.parameters()], [*forward.buffers()]) if isinstance(forward, nn.Module) else ([], [])
     # Layers with weights take only their own dtype, while our modules follow their input.
     fixed = weights if len({t.dtype for t in weights + buffers if t.is_floating_point()}) == 1 else []

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..arguments import as_float64
 from ..problem import labels
-from ..problem.problem import InverseProblem
+from ..problem.problem import InverseProblem, placement
 from ..simulators.base import MemberModel
 from ..simulators.function import Function, joined_columns
 from ..simulators.opening import Cautious
@@ -155,6 +155,9 @@ class Caller:
     def _call(self, batch: Tensor, entry: int) -> Any:
         """Call a batched model on (rows, parameters) `batch`, which it may change, after `entry` earlier solves."""
         problem, batch = self.problem, batch.to(self.problem.model_device)
+        if self.model is not problem.forward:  # another network has a dtype and a device of its own
+            dtype, device = placement(batch, self.model)
+            batch = batch.to(device, dtype)
         keywords = problem.prior.split(batch) if problem.keywords else None
         try:
             return self.model(batch) if keywords is None else self.model(**keywords)

@@ -59,7 +59,13 @@ class Censored(NoiseModel):
 
     def constants(self, rows: Rows) -> dict[str, Tensor]:
         given = {"below": self.below, "above": self.above}
-        below, above = (rows.read(name, 0 if mask is None else mask) for name, mask in given.items())
+        below, above = (rows.read_all(name, 0 if mask is None else mask) for name, mask in given.items())
+        if lost := int((((below == 1) | (above == 1)) & ~rows.present).sum()):
+            raise ValueError(
+                f"A censored reading must hold its limit, got NaN for {lost} of them. Put the limit into the "
+                "observations, or unmark a reading that is missing."
+            )
+        below, above = below[rows.present], above[rows.present]
         for name, mask in (("below", below), ("above", above)):
             if (bad := (mask != 0) & (mask != 1)).any():
                 raise ValueError(

@@ -45,19 +45,23 @@ class Rows:
 
         With `along_rows`, one value a row of a table is taken too, and first.
         """
+        return self.read_all(name, given, along_rows)[self.present]
+
+    def read_all(self, name: str, given: Any, along_rows: bool = False) -> Tensor:
+        """Return what `read` does in the observations' shape, with the values of the missing ones."""
         values = labels.aligned(name, given, self.axes, self.data.device, spread=True).to(self.data.device)
         shape, size = self.shape, self.present.numel()
         if values.numel() == size and values.shape in (shape, (size,), (1,) * values.ndim):
-            return values.reshape(shape)[self.present]
+            return values.reshape(shape)
         if along_rows and len(shape) > 1 and values.shape in (shape[:1], (*shape[:-1], 1)):
-            return values.reshape(*values.shape, *[1] * (len(shape) - values.ndim)).expand(shape)[self.present]
+            return values.reshape(*values.shape, *[1] * (len(shape) - values.ndim)).expand(shape)
         if values.numel() == 1 or values.shape == shape[-1:]:
-            return values.flatten().expand(shape)[self.present]
+            return values.flatten().expand(shape)
         raise ValueError(
             f"{name} must be one {'label' if name == 'groups' else 'number'}, "
             f"one a {'row' if along_rows else 'column'}, or have the observations' shape "
             f"{tuple(shape)}, got shape {tuple(values.shape)}."
-            + ("" if along_rows else " Pass a covariance matrix as noise_cov.")
+            + (" Pass a covariance matrix as noise_cov." if name.endswith("std") else "")
         )
 
     def describe(self, row: Tensor | int) -> str:
