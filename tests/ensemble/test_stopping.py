@@ -1,6 +1,7 @@
 """The default rule stops neither too soon nor never."""
 
 import math
+import re
 
 import pytest
 import torch
@@ -50,7 +51,7 @@ def test_a_target_out_of_reach_ends_the_run_at_the_best_fit():
     result = eki.invert(eki.InverseProblem(problem.forward, problem.prior, problem.observations, 0.85))
     assert ((result.estimate - mean).abs() < 2 * std).all()
     assert result.stop_reason == "converged"
-    assert "suggest 1.2 times" in result.warnings[0]
+    assert float(re.search(r"noise level of ([\d.]+), not 0.85", result.warnings[0])[1]) == pytest.approx(1, abs=0.06)
 
 
 TIMES = torch.linspace(0.2, 3, 40, dtype=torch.float64)

@@ -94,8 +94,8 @@ def test_each_experiment_is_matched_with_the_datas_columns():
 def test_unknown_noise_levels_are_named_by_the_datas_columns():
     vector = eki.InverseProblem(None, PRIOR, DATA, HalfNormal(torch.ones(3))).noise
     mixed = eki.InverseProblem(None, PRIOR, DATA, [0.1, "estimate", 0.3]).noise
-    assert vector.levels.names == ("noise[north]", "noise[south]", "noise[east]")
-    assert (mixed.levels.names, mixed.factor[:3].tolist()) == (("noise[south]",), [0.1, 1, 0.3])
+    assert vector.unknowns.names == ("noise[north]", "noise[south]", "noise[east]")
+    assert (mixed.unknowns.names, mixed.factor[:3].tolist()) == (("noise[south]",), [0.1, 1, 0.3])
 
 
 def test_a_batch_may_have_its_members_last_and_more_labels_than_the_data():

@@ -109,4 +109,4 @@ def test_a_solve_may_take_two_nodes(slurm, tmp_path):
   noise_std: 1
 """
     )
-    assert "the model's are from 2 to 2" in slurm.run(*COMMAND, "check", "problem.yaml", folder=tmp_path)
+    assert "the model's are all 2" in slurm.run(*COMMAND, "check", "problem.yaml", folder=tmp_path)

@@ -31,6 +31,7 @@ from .settings import Posterior
 
 _LEAST_PARTICLES, _PER_UNKNOWN = 2000, 50  # enough for a 5 % quantile, and to fit a proposal
 _MOST_STEPS = 300  # of tempering; data that are exact to rounding take about a third of that
+_DISTINCT = 0.25  # of the particles; one resampling alone leaves over half of them distinct
 _SECOND_PASS = 250  # moves that the budget must leave for it
 _MOST_SEARCHED, _SEARCH_SOLVES = 40, 3000  # parameters and solves, beyond which the search's own time would rule
 _MOST_ORDERS = 24  # of a mode's terms, which are those of four
@@ -71,7 +72,7 @@ class Exact:
             assert self._base is not None
             points = self._base.sample(self.size, self.random)
             self.particles, self.steps = smc.Particles(points, (yield from self.log_density(points))), 0
-        elif self.steps >= _MOST_STEPS or room < 1 or self._complete:
+        elif self.steps >= _MOST_STEPS or room < 1 or self._complete or self._stuck:
             return (yield from self._finish(self.particles, room))
         else:
             final = _ON_THE_WAY if self._anchors is None and room > _SECOND_PASS + _ON_THE_WAY.most else _FINAL
@@ -156,6 +157,12 @@ class Exact:
     @property
     def _complete(self) -> bool:
         return self.particles is not None and self.particles.power == 1 and self.particles.memory < 1
+
+    @property
+    def _stuck(self) -> bool:
+        """Whether the particles are copies that no longer move, as at the lucky solves of a stochastic model."""
+        found = self.particles
+        return found is not None and found.power == 1 and len(found.points.unique(dim=0)) < _DISTINCT * self.size
 
     def _finish(self, particles: smc.Particles, room: float) -> Solving[Outcome]:
         rows = self.random.uniform(self.size).argsort()[: self.method.draws]

@@ -114,9 +114,10 @@ class MultiFidelity:
             self.sampler.load_state_dict(stored["alone"])
 
     def _alone(self) -> Emulated:
-        """Return a run on the true model, which has all its solves so far."""
+        """Return a run on the true model. It gets the solves of any tests; those of the screening only distract it."""
         solves = self.problem.prior.to_physical(self.state.latent), self.state.outputs
-        return Emulated(self.model, replace(self.method, solves=solves if len(solves[0]) else None), self.seed)
+        method = replace(self.method, solves=solves) if self.state.errors and len(solves[0]) else self.method
+        return Emulated(self.model, method, self.seed)
 
     @property
     def _room(self) -> float:
