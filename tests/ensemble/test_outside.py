@@ -1,5 +1,6 @@
 """The rule and the method of docs/extending.md, which are written outside the package, get all that the loop offers."""
 
+import contextlib
 import re
 
 import pytest
@@ -10,10 +11,11 @@ import torch_eki as eki
 
 
 @pytest.fixture(scope="module")
-def page():
+def page(tmp_path_factory):
     names = {"__name__": __name__}
-    for code in re.findall(r"^```python\n(.*?)^```", (ROOT / "docs" / "extending.md").read_text(), re.M | re.S):
-        exec(code, names)
+    with contextlib.chdir(tmp_path_factory.mktemp("page")):
+        for code in re.findall(r"^```python\n(.*?)^```", (ROOT / "docs" / "extending.md").read_text(), re.M | re.S):
+            exec(code, names)
     return names
 
 
