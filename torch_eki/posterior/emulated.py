@@ -125,6 +125,11 @@ class Emulated:
                 return unconfirmed, StopReason.BUDGET
             if search.overtaken and self._may_search:
                 return unconfirmed, None
+            if not search.bent and any(patch.laborious for patch in waiting) and self._may_search:
+                search.bent, known = True, set(search.modes)
+                yield from self._search(search)
+                if set(search.modes) - known:
+                    return unconfirmed, None
             error = max(patch.errors[-1] for patch in waiting)
             for patch in waiting:
                 patch.refit()

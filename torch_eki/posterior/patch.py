@@ -71,11 +71,16 @@ class Patch:
         return self.passes >= PASSES and self._edge_is_known
 
     @property
+    def laborious(self) -> bool:
+        """Whether the test has taken far more solves than that of a posterior near a Gaussian does."""
+        return self._asked >= _PATIENCE * self.dimension
+
+    @property
     def stalled(self) -> bool:
         """Whether more solves have stopped helping."""
         if self._asked >= _MOST_TESTS:
             return True
-        if len(self.errors) < 2 * _WINDOW or self._asked < _PATIENCE * self.dimension or self.passes:
+        if len(self.errors) < 2 * _WINDOW or not self.laborious or self.passes:
             return False
         late, early = self.errors[-_WINDOW:], self.errors[-2 * _WINDOW : -_WINDOW]
         return not statistics.median(late) < _FALLING * statistics.median(early)

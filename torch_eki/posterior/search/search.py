@@ -50,12 +50,14 @@ class Search:
         basins: Each distinct place where a descent ended, the heaviest first.
         tried: The starts so far.
         roughness: The model's own noise.
+        bent: Set once the posterior has proved far from Gaussian. Starts that agree then vouch for less.
     """
 
     def __init__(self, ledger: Ledger, random: RandomStream, guesses: Tensor, least: int) -> None:
         self.ledger, self.random, self.least, self.dimension = ledger, random, least, ledger.problem.prior.dimension
         self.basins: list[Basin] = []
         self.tried: list[Solve] = []
+        self.bent = False
         self.roughness, self.descent, self.symmetry = Roughness(0.0, 0.0), Descent(ledger, 0.0), Symmetry(ledger)
         self._margin = NEGLIGIBLE + 3 * math.sqrt(ledger.problem.observed_count / 2)  # what noise could add to a cost
         self._guesses, self._blind = guesses, BlindStarts(ledger, random)
@@ -75,7 +77,8 @@ class Search:
     def rugged(self) -> bool:
         """Whether the best fit could be that of a wrong basin. Only a given noise level can vouch for it."""
         rivals = sum(basin.minimum.cost < self.best.cost + self._margin for basin in self.basins) > 1
-        return rivals or self.ledger.quality().doubtful or (self._disagree and self.ledger.likelihood.unknowns > 0)
+        doubtful = self.bent or self.ledger.quality().doubtful
+        return rivals or doubtful or (self._disagree and self.ledger.likelihood.unknowns > 0)
 
     @property
     def _disagree(self) -> bool:
